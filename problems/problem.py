@@ -1,0 +1,27 @@
+"""What every test problem looks like to the benchmarks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Objective = Callable[[Array], tuple[float, Array]]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An objective that returns (f, gradient), its start, and its box if it has one."""
+
+    name: str
+    fun: Objective
+    x0: Array
+    lower: Array | None = None
+    upper: Array | None = None
+
+    @property
+    def n(self) -> int:
+        return self.x0.size

@@ -1,0 +1,1 @@
+"""Benchmarks and demonstrations; not installed with the library."""

@@ -1,0 +1,104 @@
+"""From a selection of suites to their runs: plan, resume, execute."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from fnmatch import fnmatchcase
+from functools import cache
+from time import monotonic
+
+from scripts.benchmark import catalogue, environment, solvers, workers
+from scripts.benchmark.runs import Run
+from scripts.benchmark.store import Store
+from scripts.benchmark.suites import Suite
+from scripts.benchmark.workers import Job
+
+Plan = dict[str, list[Job]]  # By solver label, with the problems in one order.
+Results = dict[str, list[Run]]  # Likewise. The first solver is the baseline.
+
+
+@dataclass(frozen=True)
+class Selection:
+    problems: Sequence[str] = ()
+    solvers: Sequence[str] = ()
+    half: str | None = None
+    quick: bool = False
+
+
+def plan(suite: Suite, selection: Selection) -> Plan:
+    patterns = [pattern.lower() for pattern in selection.problems] or ["*"]
+    entries = [
+        entry
+        for collection in suite.collections
+        for entry in catalogue.entries(collection)
+        if any(fnmatchcase(entry.name.lower(), pattern) for pattern in patterns)
+        and selection.half in (None, catalogue.half(entry.name))
+        and (not (selection.quick or suite.quick) or entry.quick)
+    ]
+    table = {spec: spec for spec in selection.solvers} or suite.solvers
+    families = {solvers.family(spec) for spec in table.values()}
+    if suite.protocol.test == "own" and not families <= {"scipy", "lmbroyden"}:
+        raise ValueError("the stopping suite takes only scipy and lmbroyden")
+    specs = {label: solvers.canonical(spec) for label, spec in table.items()}
+    return {
+        label: [Job(entry, spec, suite.protocol) for entry in entries]
+        for label, spec in specs.items()
+        if entries
+    }
+
+
+def carry_out(
+    plans: dict[str, Plan], store: Store, processes: int, fresh: bool
+) -> dict[str, Results]:
+    """Run whatever the store lacks. A job that several suites share runs once."""
+    keys = {
+        job: _key(job, store.library)
+        for planned in plans.values()
+        for jobs in planned.values()
+        for job in jobs
+    }
+    if fresh:
+        store.forget(keys.values())
+    done = {job: Run(**row) for job, key in keys.items() if (row := store.get(key))}
+    missing = [job for job in keys if job not in done]
+    progress = Progress(len(missing), f"{len(missing)} runs to do, {len(done)} kept from before")
+    with closing(workers.execute(missing, processes, store.library)) as finished:
+        for job, run in finished:
+            store.put(keys[job], asdict(run))
+            done[job] = run
+            progress.advance(run.problem)
+    return {
+        name: {label: [done[job] for job in jobs] for label, jobs in planned.items()}
+        for name, planned in plans.items()
+    }
+
+
+def _key(job: Job, library: str) -> str:
+    return f"{job} {_source_digest(job.entry.source)} {library if job.uses_library else ''}"
+
+
+@cache
+def _source_digest(source: str) -> str:
+    path = environment.ROOT / "problems" / source
+    return environment.digest(path.glob("*.py") if path.is_dir() else [path.with_suffix(".py")])
+
+
+class Progress:
+    """One live line on a terminal, and a plain line now and then in a log."""
+
+    def __init__(self, total: int, heading: str) -> None:
+        self._total, self._count = total, 0
+        self._start = self._shown = monotonic()
+        print(heading, file=sys.stderr, flush=True)
+
+    def advance(self, name: str) -> None:
+        self._count += 1
+        now, last, live = monotonic(), self._count == self._total, sys.stderr.isatty()
+        if last or now - self._shown > (0.1 if live else 15):
+            self._shown = now
+            line = f"{self._count}/{self._total}  {now - self._start:.0f} s  {name}"
+            end = "\r" if live and not last else "\n"
+            print(line.ljust(70 if live else 0), end=end, file=sys.stderr, flush=True)

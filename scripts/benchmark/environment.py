@@ -1,0 +1,66 @@
+"""The versions, hardware and source code that a result depends on."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+PACKAGES = ("numpy", "scipy", "torch", "pylbfgs", "nlopt", "jax", "sif2jax", "scikit-learn")
+
+# Read when each library loads, so they bind only in processes started afterwards.
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "PJRT_NPROC": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
+
+
+def digest(paths: Iterable[Path]) -> str:
+    """A short hash of the contents of the files."""
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:12]
+
+
+def library_digest() -> str:
+    """A hash of lmbroyden's source and compiled module."""
+    suffixes = {".py", ".pyx", ".so", ".pyd"}
+    return digest(path for path in (ROOT / "lmbroyden").rglob("*") if path.suffix in suffixes)
+
+
+def platform_facts() -> dict[str, str]:
+    """The hardware, and the version of everything but lmbroyden."""
+    return {
+        "processor": _processor(),
+        "cores": str(os.cpu_count()),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        **{package: _version(package) for package in PACKAGES},
+    }
+
+
+def describe() -> dict[str, str]:
+    ours = {"lmbroyden": _version("lmbroyden"), "lmbroyden source hash": library_digest()}
+    return platform_facts() | ours
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor()

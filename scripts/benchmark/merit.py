@@ -1,0 +1,102 @@
+"""The figures of merit, from runs that are listed problem by problem in one order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.problem import Array
+from scripts.benchmark.campaign import Results
+from scripts.benchmark.catalogue import half
+from scripts.benchmark.runs import RESTART_DROP, Run
+
+SIZES = {"all sizes": range(10**12), "n < 100": range(100), "n >= 100": range(100, 10**12)}
+HALVES = ("both halves", "tuning", "held-out")
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    logs = [math.log(value) for value in values]
+    return math.exp(sum(logs) / len(logs)) if logs else math.nan
+
+
+def subset(results: Results, size: str = "all sizes", part: str = "both halves") -> Results:
+    return {
+        label: [
+            run
+            for run in runs
+            if run.n in SIZES[size] and part in ("both halves", half(run.problem))
+        ]
+        for label, runs in results.items()
+    }
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A solver beside the baseline. All but `solved` are over the problems that both solve."""
+
+    solved: int
+    both: int
+    evaluations: float  # The geometric mean of the ratios.
+    error: float  # Its standard error.
+    seconds: float
+    over_twice: int
+    under_half: int
+    higher: int  # It stopped at a visibly higher f: another stationary point, or a plateau.
+    lower: int
+
+
+def compare(runs: Sequence[Run], baseline: Sequence[Run]) -> Comparison:
+    pairs = [(a, b) for a, b in zip(runs, baseline, strict=True) if a.solved and b.solved]
+    ratios = [a.evaluations / b.evaluations for a, b in pairs]
+    gaps = [(a.fun - b.fun) / max(1.0, abs(b.fun)) for a, b in pairs]
+    mean = geometric_mean(ratios)
+    spread = float(np.std(np.log(ratios), ddof=1)) / len(pairs) ** 0.5 if pairs[1:] else math.nan
+    return Comparison(
+        solved=sum(run.solved for run in runs),
+        both=len(pairs),
+        evaluations=mean,
+        error=mean * spread,
+        seconds=geometric_mean(a.seconds / b.seconds for a, b in pairs),
+        over_twice=sum(ratio > 2 for ratio in ratios),
+        under_half=sum(ratio < 0.5 for ratio in ratios),
+        higher=sum(gap > RESTART_DROP for gap in gaps),
+        lower=sum(gap < -RESTART_DROP for gap in gaps),
+    )
+
+
+def performance_ratios(results: Results, cost: str) -> dict[str, Array]:
+    """Dolan and Moré's ratios: each run's cost over the least on its problem; inf if unsolved."""
+    costs = np.array(
+        [
+            [getattr(run, cost) if run.solved else np.inf for run in runs]
+            for runs in results.values()
+        ]
+    )
+    best = costs.min(axis=0)
+    return dict(zip(results, costs / np.where(np.isfinite(best), best, 1.0), strict=True))
+
+
+def by_network(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    """The runs of each network, whose problems are named network-seed."""
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(run.problem.rpartition("-")[0], []).append(run)
+    return groups
+
+
+def median_losses(runs: Sequence[Run]) -> dict[str, float]:
+    groups = by_network(runs)
+    return {name: float(np.median([run.fun for run in group])) for name, group in groups.items()}
+
+
+def loss_gain(runs: Sequence[Run], baseline: Sequence[Run]) -> float:
+    """How many times lower the median loss is, as a geometric mean over the networks."""
+    ours, theirs = median_losses(runs), median_losses(baseline)
+    return geometric_mean(theirs.values()) / geometric_mean(ours.values())
+
+
+def count(runs: Sequence[Run], *outcomes: str) -> int:
+    return sum(run.outcome in outcomes for run in runs)

@@ -1,0 +1,219 @@
+"""One calling convention for lmbroyden and its peers.
+
+A solver is written `name` or `name:option=value,...`. The options of `lmbroyden` are those of
+`minimize`, those of `lmbroyden.torch` are those of `LMBroyden`, and each peer takes `memory`.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from problems.problem import Array, Objective, Problem
+from scripts.benchmark.referee import Stop
+
+NO_LIMIT = 10**9
+TINY = 1e-300  # NLopt replaces a tolerance of zero with its own default.
+
+# Runs with its own tolerances off until the objective raises Stop, or until it gives up.
+# In that case it returns its reason.
+Solver = Callable[[Objective, Problem], str]
+
+
+def family(spec: str) -> str:
+    return spec.partition(":")[0].strip()
+
+
+def is_ours(spec: str) -> bool:
+    return family(spec).startswith("lmbroyden")
+
+
+def canonical(spec: str) -> str:
+    """One spelling for each solver, whatever the spacing and order of its options."""
+    if family(spec) not in _SOLVERS:
+        raise ValueError(f"unknown solver {family(spec)!r}; choose from {', '.join(_SOLVERS)}")
+    written = ",".join(sorted(ast.unparse(keyword) for keyword in _keywords(spec)))
+    return f"{family(spec)}:{written}" if written else family(spec)
+
+
+def build(spec: str) -> Solver:
+    return partial(_SOLVERS[family(spec)], **_options(spec))
+
+
+def with_own_stopping(spec: str, fun: Objective, problem: Problem) -> Any:
+    """The result of lmbroyden or SciPy when left to its default tolerances and caps."""
+    return {"lmbroyden": _minimize, "scipy": _lbfgsb}[family(spec)](fun, problem, **_options(spec))
+
+
+def reason(result: Any) -> str:
+    """Why lmbroyden or SciPy stopped."""
+    why = result.get("reason", result.message)
+    return str(getattr(why, "value", why)).strip(": ")
+
+
+def _keywords(spec: str) -> list[ast.keyword]:
+    try:
+        call = ast.parse(f"dict({spec.partition(':')[2]})", mode="eval").body
+    except SyntaxError:
+        call = None
+    if not isinstance(call, ast.Call) or call.args:
+        raise ValueError(f"cannot read {spec!r}; write name:option=value,option='text'")
+    return call.keywords
+
+
+def _options(spec: str) -> dict[str, Any]:
+    """Values are Python expressions, which may use lmbroyden's names: LineSearch(c2=0.5)."""
+    names: dict[str, Any] = {}
+    if is_ours(spec):
+        import lmbroyden
+
+        names.update(vars(lmbroyden))
+    return {
+        str(keyword.arg): eval(ast.unparse(keyword.value), names) for keyword in _keywords(spec)
+    }
+
+
+def _bounds(problem: Problem) -> Any:
+    return None if problem.lower is None else optimize.Bounds(problem.lower, problem.upper)
+
+
+def _minimize(fun: Objective, problem: Problem, **options: Any) -> Any:
+    import lmbroyden
+
+    return lmbroyden.minimize(fun, problem.x0, jac=True, bounds=_bounds(problem), **options)
+
+
+def _lbfgsb(fun: Objective, problem: Problem, memory: int = 10, **options: Any) -> Any:
+    options = {"maxcor": memory, **options}
+    return optimize.minimize(
+        fun, problem.x0, jac=True, method="L-BFGS-B", bounds=_bounds(problem), options=options
+    )
+
+
+def _lmbroyden(fun: Objective, problem: Problem, **options: Any) -> str:
+    return reason(_minimize(fun, problem, gtol=0, maxiter=NO_LIMIT, maxfun=NO_LIMIT, **options))
+
+
+def _scipy(fun: Objective, problem: Problem, memory: int = 10) -> str:
+    return reason(_lbfgsb(fun, problem, memory, ftol=0, gtol=0, maxiter=NO_LIMIT, maxfun=NO_LIMIT))
+
+
+def _torch(fun: Objective, problem: Problem, memory: int = 10) -> str:
+    import torch
+
+    make = partial(torch.optim.LBFGS, history_size=memory, line_search_fn="strong_wolfe")
+    return _step(make, fun, problem)
+
+
+def _lmbroyden_torch(fun: Objective, problem: Problem, **options: Any) -> str:
+    from lmbroyden.torch import LMBroyden
+
+    return _step(partial(LMBroyden, **options), fun, problem)
+
+
+def _step(make: Callable[..., Any], fun: Objective, problem: Problem) -> str:
+    """One unlimited step of a PyTorch optimizer, on tensors that share NumPy's memory."""
+    import torch
+
+    _refuse_bounds(problem)
+    x = problem.x0.copy()
+    parameter = torch.from_numpy(x).requires_grad_()
+
+    def closure() -> torch.Tensor:
+        f, g = fun(parameter.detach().numpy())
+        parameter.grad = torch.from_numpy(g)
+        return torch.scalar_tensor(f, dtype=torch.float64)
+
+    limits = {"max_iter": NO_LIMIT, "max_eval": NO_LIMIT}
+    make([parameter], tolerance_grad=0, tolerance_change=0, **limits).step(closure)
+    return "step returned"
+
+
+def _liblbfgs(fun: Objective, problem: Problem, memory: int = 10) -> str:
+    import lbfgs
+
+    _refuse_bounds(problem)
+    raised: list[BaseException] = []
+
+    def evaluate(x: Array, gradient: Array) -> float:
+        # An exception cannot cross the C library. A stationary point below all others ends it.
+        try:
+            f, gradient[:] = fun(x)
+        except BaseException as error:
+            raised.append(error)
+            f, gradient[:] = -np.finfo(float).max, 0.0
+        return f
+
+    message = "converged"
+    try:
+        lbfgs.fmin_lbfgs(evaluate, problem.x0, m=memory, epsilon=0.0)
+    except lbfgs.LBFGSError as error:
+        message = str(error)
+    if raised:
+        raise raised[0]
+    return message
+
+
+def _nlopt(fun: Objective, problem: Problem, memory: int = 10) -> str:
+    import nlopt
+
+    optimizer = nlopt.opt(nlopt.LD_LBFGS, problem.n)
+    raised: list[BaseException] = []
+
+    def evaluate(x: Array, gradient: Array) -> float:
+        # NLopt may call again before it notices the stop, with no exception left pending.
+        try:
+            f, gradient[:] = fun(x)
+        except BaseException as error:
+            raised.append(error)
+            optimizer.force_stop()
+            f, gradient[:] = -np.finfo(float).max, 0.0
+        return f
+
+    optimizer.set_min_objective(evaluate)
+    optimizer.set_vector_storage(memory)
+    optimizer.set_ftol_rel(TINY)
+    optimizer.set_xtol_rel(TINY)
+    optimizer.set_param("tolg", TINY)
+    if problem.lower is not None:
+        optimizer.set_lower_bounds(problem.lower)
+        optimizer.set_upper_bounds(problem.upper)
+    optimizer.set_exceptions_enabled(False)
+    optimizer.optimize(problem.x0)
+    if raised:
+        raise raised[0]
+    return f"code {optimizer.last_optimize_result()}"
+
+
+def _refuse_bounds(problem: Problem) -> None:
+    if problem.lower is not None:
+        raise ValueError("this solver takes no bounds")
+
+
+def warm_up(solver: Solver) -> None:
+    """Pay for imports and first calls outside any timed run; a wrong option raises here."""
+    calls = iter(range(5))
+
+    def quartic(x: Array) -> tuple[float, Array]:
+        if next(calls, None) is None:
+            raise Stop
+        return float(np.sum(x**4)), 4 * x**3
+
+    with suppress(Stop):
+        solver(quartic, Problem("quartic", quartic, np.arange(1.0, 4.0)))
+
+
+_SOLVERS: dict[str, Callable[..., str]] = {
+    "lmbroyden": _lmbroyden,
+    "lmbroyden.torch": _lmbroyden_torch,
+    "scipy": _scipy,
+    "torch": _torch,
+    "liblbfgs": _liblbfgs,
+    "nlopt": _nlopt,
+}

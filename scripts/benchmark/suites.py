@@ -1,0 +1,94 @@
+"""Which solvers meet which problems, and under what protocol."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from scripts.benchmark.referee import Budget
+from scripts.benchmark.runs import Protocol
+
+CUTEST = Protocol("common", Budget(evaluations=3000, seconds=10))
+APPLICATION = Protocol("common", Budget(evaluations=15_000, seconds=60))
+OWN_STOPPING = Protocol("own", Budget(evaluations=math.inf, seconds=5))
+TRAINING = Protocol("none", Budget(evaluations=3000, seconds=120))
+
+# Solvers are tables of label: specification. The first of each table is the baseline.
+SCIPY = {"SciPy": "scipy"}
+OURS_10 = "lmbroyden, M = 10"
+OURS_DEFAULT = "lmbroyden, defaults"
+OURS = {OURS_10: "lmbroyden:memory=10", OURS_DEFAULT: "lmbroyden"}
+WITH_BOUNDS = SCIPY | OURS | {"NLopt": "nlopt"}
+EVERYONE = WITH_BOUNDS | {"liblbfgs": "liblbfgs", "PyTorch": "torch"}
+
+
+def _variant(phi_policy: str, initial: str = "auto", conjugate: bool | str = "auto") -> str:
+    return f"lmbroyden:memory=10,{phi_policy=},{initial=},{conjugate=}"
+
+
+POLICIES = ("bfgs", "dfp", "sr1", "negative", "davidon", "hoshino", "ssbroyden")
+RIVALS_OF_BFGS = ("sr1", "negative", "davidon", "auto")
+
+# Each table of the ablation is compared with its own first row. All have M = 10.
+ABLATION = {
+    "Named policies, with their default companions": SCIPY
+    | {OURS_10: OURS[OURS_10]}
+    | {policy: _variant(policy) for policy in POLICIES},
+    "The initial matrix and the pairs, under phi = 0": SCIPY
+    | {
+        "bfgs, scalar, plain": _variant("bfgs", "scalar", False),
+        "bfgs, scalar, conjugate": _variant("bfgs", "scalar", True),
+        "bfgs, diagonal, plain": _variant("bfgs", "diagonal", False),
+        "bfgs, diagonal, conjugate": _variant("bfgs", "diagonal", True),
+    },
+    "Rules for phi against phi = 0, with a scalar B0 and plain pairs": {
+        f"{policy}, scalar, plain": _variant(policy, "scalar", False)
+        for policy in ("bfgs", *RIVALS_OF_BFGS)
+    },
+    "Rules for phi against phi = 0, with a diagonal B0 and conjugate pairs": {
+        f"{policy}, diagonal, conjugate": _variant(policy, "diagonal", True)
+        for policy in ("bfgs", *RIVALS_OF_BFGS)
+    },
+}
+
+SSBROYDEN = "ssbroyden, M = 100"
+
+
+@dataclass(frozen=True)
+class Suite:
+    title: str
+    collections: tuple[str, ...]
+    solvers: dict[str, str]
+    protocol: Protocol
+    quick: bool = False  # Whether it always keeps to the quick subset.
+
+
+SUITES = {
+    "unconstrained": Suite("Unconstrained CUTEst", ("sif/unconstrained",), EVERYONE, CUTEST),
+    "bounded": Suite("Bound-constrained CUTEst", ("sif/bounded",), WITH_BOUNDS, CUTEST),
+    "own": Suite("The CUTEst problems written in NumPy", ("cutest",), EVERYONE, CUTEST),
+    "ablation": Suite(
+        "Ablation on unconstrained CUTEst",
+        ("sif/unconstrained",),
+        {label: spec for table in ABLATION.values() for label, spec in table.items()},
+        CUTEST,
+        quick=True,
+    ),
+    "stopping": Suite(
+        "Default stopping on CUTEst",
+        ("sif/unconstrained", "sif/bounded"),
+        SCIPY | {OURS_DEFAULT: OURS[OURS_DEFAULT]},
+        OWN_STOPPING,
+    ),
+    "regressions": Suite("Regressions on raw features", ("regressions",), EVERYONE, APPLICATION),
+    "inverse": Suite("Inverse problems", ("inverse",), WITH_BOUNDS, APPLICATION),
+    "pinn": Suite(
+        "Physics-informed networks",
+        ("pinn",),
+        {
+            "SciPy, M = 100": "scipy:memory=100",
+            SSBROYDEN: "lmbroyden:phi_policy='ssbroyden',memory=100",
+        },
+        TRAINING,
+    ),
+}

@@ -1,0 +1,143 @@
+"""Runs jobs in child processes, so that a solver that dies or hangs loses only its own run."""
+
+from __future__ import annotations
+
+import multiprocessing
+import signal
+import traceback
+from collections import deque
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass
+from itertools import groupby
+from multiprocessing.connection import Connection, wait
+from time import monotonic
+
+from scripts.benchmark import environment, solvers
+from scripts.benchmark.catalogue import Entry
+from scripts.benchmark.runs import Protocol, Run, run
+
+GRACE_SECONDS = 120  # Beyond a run's budget: imports, compilation and restarts.
+
+
+class SetupError(Exception):
+    """A fault that is no solver's result: a wrong option, a missing package, changed source."""
+
+
+@dataclass(frozen=True)
+class Job:
+    entry: Entry
+    solver: str
+    protocol: Protocol
+
+    @property
+    def uses_library(self) -> bool:
+        return solvers.is_ours(self.solver) or self.protocol.test == "own"
+
+
+def execute(
+    jobs: Iterable[Job], processes: int, library: str
+) -> Generator[tuple[Job, Run], None, None]:
+    """Yield each job's run as it ends. `library` is the hash that lmbroyden's source must have.
+
+    All jobs on one problem go to one process, which loads and compiles it once.
+    """
+    ordered = sorted(jobs, key=lambda job: (job.entry.source, job.entry.name))
+    batches = deque(list(batch) for _, batch in groupby(ordered, lambda job: job.entry))
+    workers = [_Worker(library) for _ in range(min(processes, len(batches)))]
+    try:
+        while True:
+            for worker in workers:
+                if batches and not worker.jobs:
+                    worker.assign(batches.popleft())
+            busy = [worker for worker in workers if worker.jobs]
+            if not busy:
+                return
+            wait([worker.pipe for worker in busy], timeout=1)
+            for worker in busy:
+                if finished := worker.collect():
+                    yield finished
+    finally:
+        for worker in workers:
+            worker.close()
+
+
+class _Worker:
+    def __init__(self, library: str) -> None:
+        self.jobs: deque[Job] = deque()
+        self._library = library
+        self._start()
+
+    def _start(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, self._library), daemon=True)
+        self._process.start()
+        theirs.close()
+
+    def assign(self, jobs: list[Job]) -> None:
+        self.jobs = deque(jobs)
+        self._n = 0
+        self._since = monotonic()
+        self.pipe.send(jobs)
+
+    def collect(self) -> tuple[Job, Run] | None:
+        """The current job and its run, if it has ended."""
+        if not self.pipe.poll():
+            allowed = self.jobs[0].protocol.budget.seconds + GRACE_SECONDS
+            return self._crash("hung") if monotonic() - self._since > allowed else None
+        try:
+            message = self.pipe.recv()
+        except (EOFError, ConnectionError):
+            self._process.join()
+            return self._crash(f"process ended with code {self._process.exitcode}")
+        if isinstance(message, SetupError):
+            raise message
+        self._since = monotonic()
+        if isinstance(message, int):
+            self._n = message
+            return None
+        return self.jobs.popleft(), message
+
+    def _crash(self, reason: str) -> tuple[Job, Run]:
+        job, *rest = self.jobs
+        if not self._n:
+            raise SetupError(f"{job.entry.name} could not be loaded: {reason}")
+        row = Run(job.entry.name, self._n, job.solver, "crash", reason)
+        self.close()
+        self._start()
+        self.assign(rest)
+        return job, row
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
+
+
+def _serve(pipe: Connection, library: str) -> None:
+    """For each batch, send the size of its problem and then a run for each job."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends its children itself.
+    warm: set[str] = set()
+    library_loaded = False
+    try:
+        while True:
+            jobs: list[Job] = pipe.recv()
+            if not jobs:
+                continue
+            if not library_loaded and any(job.uses_library for job in jobs):
+                solvers.warm_up(solvers.build("lmbroyden"))
+                library_loaded = True
+                if environment.library_digest() != library:
+                    pipe.send(SetupError("lmbroyden's source changed during the run; run again"))
+                    return
+            for spec in {job.solver for job in jobs} - warm:
+                solvers.warm_up(solvers.build(spec))
+                warm.add(spec)
+            problem = jobs[0].entry.load()
+            pipe.send(problem.n)
+            for job in jobs:
+                pipe.send(run(problem, job.solver, job.protocol))
+    except (EOFError, ConnectionError):
+        return  # The parent is gone.
+    except Exception:
+        pipe.send(SetupError(traceback.format_exc()))

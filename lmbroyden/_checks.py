@@ -1,0 +1,70 @@
+"""Checks of single arguments, each with an error that names the argument and what would work."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def number(name: str, value: Any) -> float:
+    """`value` as a float that is not NaN."""
+    try:
+        if isinstance(value, str | bytes | bool | complex | np.complexfloating):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a real number, not {value!r}") from None
+    if math.isnan(result):
+        raise ValueError(f"{name} must be a number, not NaN")
+    return result
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    result = number(name, value)
+    if result < 0 or (result == 0 and not or_zero):
+        raise ValueError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {value!r}")
+    return result
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int in [low, high]. Whole floats such as 1e4 count."""
+    result = number(name, value)
+    if not (result.is_integer() and low <= result <= high):
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(result)
+
+
+def real_array(name: str, value: Any) -> Array:
+    """`value` as a float64 array, which may share its memory."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype == object and None not in array):
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise complex_error(name)
+    raise TypeError(f"{name} must be an array of real numbers, not {value!r:.60}")
+
+
+def complex_error(name: str) -> TypeError:
+    return TypeError(
+        f"{name} is complex. Split it into real and imaginary parts, as in "
+        "np.concatenate([z.real, z.imag]), and work with those real variables"
+    )
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> str:
+    """The message for a name that is not in `known`, with the nearest one that is."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(name.lower(), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}."

@@ -1,0 +1,1 @@
+"""The matrix layer: it knows pairs, and nothing of objectives."""

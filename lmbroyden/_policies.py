@@ -1,0 +1,135 @@
+"""The phi rules. phi is the parameter of the direct update: 0 is BFGS and 1 is DFP.
+
+The rules are written in b = s'Bs / y's, h = y'Hy / y's and a = bh - 1, which is
+non-negative when B is positive definite. When a = 0, phi has no effect.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmbroyden import _checks
+
+
+class Pair(NamedTuple):
+    """What a policy knows of one stored pair (s, y) and of the matrix B it is about to update."""
+
+    iteration: int
+    """When the pair arrived, counted from 0."""
+    n: int
+    """The number of variables."""
+    sy: float
+    sBs: float
+    yHy: float
+    phi_sr1: float
+    """y's / (y's - s'Bs). Return it to get the rank-one update."""
+    phi_critical: float
+    """-1/a, where the update is singular. Above it, positive definiteness is kept."""
+
+
+Choice = float | tuple[float, float]
+Rule = Choice | Callable[[Pair], Choice]
+Policy = str | Rule | Sequence[str | Rule]
+
+
+def sr1(pair: Pair) -> float:
+    return pair.phi_sr1
+
+
+def negative(pair: Pair) -> float:
+    """A fraction of the critical value."""
+    return max(-1.0, 0.3 * pair.phi_critical) if pair.phi_critical < 0 else 0.0
+
+
+def davidon(pair: Pair) -> float:
+    """Davidon's optimally conditioned update, which minimizes cond(H B+)."""
+    if not _informative(pair):
+        return 0.0
+    b, h = pair.sBs / pair.sy, pair.yHy / pair.sy
+    return (1 - h) * pair.phi_critical if b + h <= 2 * b * h else pair.phi_sr1
+
+
+def hoshino(pair: Pair) -> float:
+    """Hoshino's self-dual update, 1 / (1 + b)."""
+    total = pair.sy + pair.sBs
+    return pair.sy / total if total else math.nan
+
+
+def ssbroyden(pair: Pair) -> Choice:
+    """Al-Baali and Khalfan's self-scaling rule, as Urbán, Stefanou and Pons use it."""
+    if not (pair.sy > 0 and pair.sBs > 0):
+        return 0.0
+    b = pair.sBs / pair.sy
+    q = min(1.0, 1 / b)
+    if pair.n == 1 or not _informative(pair):
+        return 0.0, q
+    a = -1 / pair.phi_critical
+    r = min(1.0, 1 / (b * (1 + math.sqrt(a / (1 + a)))))
+    phi = max((r - 1) / a, min(1 / r, (1 - b) / b))
+    sigma = max(1 + a * phi, r)  # equal to 1 + a phi, short of cancellation
+    p = sigma ** (1 / (1 - pair.n))
+    return phi, min(q * p, sigma) if phi <= 0 else q * min(p, 1 / phi)
+
+
+def _informative(pair: Pair) -> bool:
+    """Whether a is positive beyond rounding, so that a rule may divide by it."""
+    return -1e12 < pair.phi_critical < 0
+
+
+NAMED: dict[str, Rule] = {
+    "auto": 0.0,
+    "bfgs": 0.0,
+    "dfp": 1.0,
+    "sr1": sr1,
+    "negative": negative,
+    "davidon": davidon,
+    "hoshino": hoshino,
+    "ssbroyden": ssbroyden,
+}
+
+
+def resolve(policy: Any, name: str = "phi_policy") -> tuple[Rule, ...]:
+    """The rules that `policy` stands for, to be cycled by iteration."""
+    if isinstance(policy, np.ndarray):
+        policy = policy.tolist()
+    if isinstance(policy, str) or not isinstance(policy, Sequence):
+        policy = [policy]
+    if not policy:
+        raise ValueError(f"{name} is an empty sequence; give at least one name, number or callable")
+    return tuple(_rule(item, name) for item in policy)
+
+
+def _rule(item: Any, name: str) -> Rule:
+    if isinstance(item, str):
+        if item.lower() not in NAMED:
+            raise ValueError(_checks.unknown(name, item, NAMED))
+        return NAMED[item.lower()]
+    if callable(item):
+        return item  # type: ignore[no-any-return]
+    phi = _checks.number(f"{name}, unless it is a name or a callable,", item)
+    if math.isinf(phi):
+        raise ValueError(f"{name} must be finite, not {item!r}")
+    return phi
+
+
+def describe(rules: Sequence[Rule]) -> list[str | float] | None:
+    """`rules` as names and numbers that `resolve` takes back, or None if one is the user's code."""
+    names = {rule: name for name, rule in NAMED.items() if callable(rule)}
+    plain = [
+        rule if isinstance(rule, float) else next((n for r, n in names.items() if r is rule), None)
+        for rule in rules
+    ]
+    return None if None in plain else [item for item in plain if item is not None]
+
+
+def unpack(choice: Any) -> tuple[float, float]:
+    """(phi, tau) from what a policy returned."""
+    try:
+        phi, tau = choice if isinstance(choice, tuple | list) else (choice, 1.0)
+        return float(phi), float(tau)
+    except (TypeError, ValueError):
+        raise TypeError(f"phi_policy must return phi or (phi, tau), not {choice!r}") from None

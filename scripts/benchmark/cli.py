@@ -12,22 +12,25 @@ examples:
   python -m scripts.benchmark unconstrained --quick --half tuning --solvers scipy \\
       "lmbroyden:memory=10,initial='scalar',conjugate=False" \\
       "lmbroyden:memory=10,line_search=LineSearch(c2=0.5)"
+  python -m scripts.benchmark overhead --parts time --sizes 100 1e4 --solvers scipy lmbroyden
 """
 
 from __future__ import annotations
 
 import argparse
-import os
+import shlex
 import sys
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from scripts.benchmark import campaign, environment, tables
+from scripts.benchmark import campaign, environment, overhead, solvers, tables, targets
 from scripts.benchmark.store import Store
 from scripts.benchmark.suites import SUITES
 from scripts.benchmark.workers import SetupError
 
-NAMES = (*SUITES,)
+NAMES = (*SUITES, "overhead")
+STORE = environment.ROOT / ".cache" / "benchmark.sqlite"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -50,38 +53,74 @@ def _parser() -> argparse.ArgumentParser:
     add("--half", choices=("tuning", "held-out"), help="only this half of the problems")
     add("--quick", action="store_true", help="leave out large and slow CUTEst problems")
     add("--each", action="store_true", help="also print the evaluations on each problem")
+    add("--parts", nargs="+", choices=overhead.PARTS, help="only these parts of the overhead suite")
+    add("--sizes", nargs="+", default=[], type=_size, metavar="N", help="its sizes, such as 1e4")
     add("--out", type=Path, metavar="DIR", help="where to write the files")
-    add("--jobs", type=int, default=2, metavar="N", help="processes (default: 2)")
+    add(
+        "--jobs", type=int, default=2, metavar="N", help="processes (default: 2); overhead uses one"
+    )
     add("--fresh", action="store_true", help="measure the selection again, keeping nothing")
     return parser
 
 
-def main() -> None:
-    parser = _parser()
-    args = parser.parse_args()
+def _size(text: str) -> int:
+    n = int(float(text))
+    if n < 4:
+        raise argparse.ArgumentTypeError("a size must be at least 4")
+    return n
+
+
+def _plans(args: argparse.Namespace) -> dict[str, campaign.Plan]:
+    """The jobs of each selected suite of problems. A mistake in the selection raises ValueError."""
     if unknown := [name for name in args.suites if name not in NAMES]:
-        parser.error(f"unknown suite {unknown[0]!r}; choose from {', '.join(NAMES)}")
+        raise ValueError(f"unknown suite {unknown[0]!r}; choose from {', '.join(NAMES)}")
     if args.jobs < 1:
-        parser.error("--jobs must be at least 1")
+        raise ValueError("--jobs must be at least 1")
+    if (args.parts or args.sizes) and "overhead" not in args.suites:
+        raise ValueError("--parts and --sizes belong to the overhead suite; name it")
+    for spec in args.solvers:
+        solvers.canonical(spec)
     selection = campaign.Selection(args.problems, args.solvers, args.half, args.quick)
-    names = [name for name in NAMES if name in (args.suites or NAMES)]
+    names = [name for name in SUITES if name in (args.suites or SUITES)]
+    plans = {name: plan for name in names if (plan := campaign.plan(SUITES[name], selection))}
+    if names and not plans:
+        raise ValueError("no problem matches the selection")
+    return plans
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = _parser()
+    args = parser.parse_args(argv)
     try:
-        plans = {name: campaign.plan(SUITES[name], selection) for name in names}
+        plans = _plans(args)
     except ValueError as error:
         parser.error(str(error))
-    plans = {name: plan for name, plan in plans.items() if plan}
-    if not plans:
-        parser.error("no problem matches the selection")
+    narrowed = bool(args.problems or args.solvers or args.half or args.quick or args.sizes)
+    everything = not (args.suites or narrowed)
 
-    os.environ.update(environment.ONE_THREAD)
+    results, figures = {}, {}
     try:
-        with closing(Store(environment.ROOT / ".cache" / "benchmark.sqlite")) as store:
-            results = campaign.carry_out(plans, store, args.jobs, args.fresh)
+        with closing(Store(STORE)) as store:
+            if plans:
+                results = campaign.carry_out(plans, store, args.jobs, args.fresh)
+            if everything or "overhead" in args.suites:
+                parts = args.parts or list(overhead.PARTS)
+                figures = overhead.measure(parts, args.sizes, args.solvers, store, args.fresh)
     except SetupError as error:
         sys.exit(str(error))
     except KeyboardInterrupt:
         sys.exit("\nInterrupted. The same command without --fresh resumes.")
+
+    blocks = [] if narrowed else list(targets.section(results, figures))
     for name, found in results.items():
+        blocks += tables.section(name, found, args.quick)
         if args.each:
-            print(tables.each_problem(found), end="\n\n")
-        print(*tables.section(name, found, args.quick), sep="\n\n", end="\n\n")
+            blocks.append(tables.each_problem(found))
+    if figures:
+        blocks += overhead.section(figures)
+    print(*blocks, sep="\n\n")
+    if out := args.out or (environment.ROOT / "results" if everything else None):
+        from scripts.benchmark import report  # Only now is matplotlib needed.
+
+        report.write(out, f"{parser.prog} {shlex.join(argv)}".strip(), blocks, results, figures)
+        print(f"Wrote {out / 'summary.md'}", file=sys.stderr)

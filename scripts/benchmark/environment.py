@@ -13,8 +13,7 @@ ROOT = Path(__file__).parents[2]
 
 PACKAGES = ("numpy", "scipy", "torch", "pylbfgs", "nlopt", "jax", "sif2jax", "scikit-learn")
 
-# Read when each library loads, so they bind only in processes started afterwards.
-ONE_THREAD = {
+_ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
@@ -22,6 +21,15 @@ ONE_THREAD = {
     "PJRT_NPROC": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
 }
+
+
+def limit_threads(to_one: bool) -> None:
+    """Give processes started from now on one thread, or each library's default."""
+    for name, value in _ONE_THREAD.items():
+        if to_one:
+            os.environ[name] = value
+        else:
+            os.environ.pop(name, None)
 
 
 def digest(paths: Iterable[Path]) -> str:

@@ -19,7 +19,13 @@ OURS_10 = "lmbroyden, M = 10"
 OURS_DEFAULT = "lmbroyden, defaults"
 OURS = {OURS_10: "lmbroyden:memory=10", OURS_DEFAULT: "lmbroyden"}
 WITH_BOUNDS = SCIPY | OURS | {"NLopt": "nlopt"}
-EVERYONE = WITH_BOUNDS | {"liblbfgs": "liblbfgs", "PyTorch": "torch"}
+PEERS = {"NLopt": "nlopt", "liblbfgs": "liblbfgs", "PyTorch": "torch"}
+EVERYONE = SCIPY | OURS | PEERS
+SSBROYDEN = "ssbroyden, M = 100"
+TRAINERS = {
+    "SciPy, M = 100": "scipy:memory=100",
+    SSBROYDEN: "lmbroyden:phi_policy='ssbroyden',memory=100",
+}
 
 
 def _variant(phi_policy: str, initial: str = "auto", conjugate: bool | str = "auto") -> str:
@@ -51,8 +57,6 @@ ABLATION = {
     },
 }
 
-SSBROYDEN = "ssbroyden, M = 100"
-
 
 @dataclass(frozen=True)
 class Suite:
@@ -82,13 +86,5 @@ SUITES = {
     ),
     "regressions": Suite("Regressions on raw features", ("regressions",), EVERYONE, APPLICATION),
     "inverse": Suite("Inverse problems", ("inverse",), WITH_BOUNDS, APPLICATION),
-    "pinn": Suite(
-        "Physics-informed networks",
-        ("pinn",),
-        {
-            "SciPy, M = 100": "scipy:memory=100",
-            SSBROYDEN: "lmbroyden:phi_policy='ssbroyden',memory=100",
-        },
-        TRAINING,
-    ),
+    "pinn": Suite("Physics-informed networks", ("pinn",), TRAINERS, TRAINING),
 }

@@ -41,6 +41,7 @@ def execute(
 
     All jobs on one problem go to one process, which loads and compiles it once.
     """
+    environment.limit_threads(to_one=True)
     ordered = sorted(jobs, key=lambda job: (job.entry.source, job.entry.name))
     batches = deque(list(batch) for _, batch in groupby(ordered, lambda job: job.entry))
     workers = [_Worker(library) for _ in range(min(processes, len(batches)))]

@@ -1,0 +1,146 @@
+"""Performance profiles, convergence curves and overhead against n, as PNG files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from scripts.benchmark import merit
+from scripts.benchmark.campaign import Results
+from scripts.benchmark.overhead import PLAIN, Figures
+from scripts.benchmark.stopwatch import FLOOR
+from scripts.benchmark.suites import APPLICATION, CUTEST, OURS_10, OURS_DEFAULT, SSBROYDEN, SUITES
+
+LARGEST_RATIO = 32
+PANELS = 9
+
+# Okabe and Ito's colours. Each solver also has its own dashes, which survive a grey print.
+_STYLES: dict[str, tuple[str, Any]] = {
+    "SciPy": ("#000000", "--"),
+    "SciPy, M = 100": ("#000000", "--"),
+    OURS_10: ("#0072B2", "-"),
+    OURS_DEFAULT: ("#D55E00", (0, (7, 1))),
+    PLAIN: ("#D55E00", (0, (7, 1))),
+    SSBROYDEN: ("#0072B2", "-"),
+    "NLopt": ("#CC79A7", ":"),
+    "liblbfgs": ("#009E73", "-."),
+    "PyTorch": ("#E69F00", (0, (3, 1, 1, 1, 1, 1))),
+    FLOOR: ("#888888", (0, (1, 3))),
+}
+
+
+def draw(results: dict[str, Results], overhead: dict[str, Figures]) -> Iterator[tuple[str, Figure]]:
+    """Each figure that the results allow, with its file name."""
+    for name, found in results.items():
+        suite = SUITES[name]
+        if suite.protocol == CUTEST and name != "ablation":
+            yield f"profiles-{name}.png", _profiles(found, suite.title)
+        if suite.protocol == APPLICATION or name == "own":
+            yield f"convergence-{name}.png", _convergence(found)
+        if suite.protocol.test == "none":
+            yield f"convergence-{name}.png", _training(found)
+    if "time" in overhead:
+        yield "overhead.png", _overhead(overhead["time"])
+
+
+def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    spare = cycle(dict.fromkeys(_STYLES.values()))
+    chosen = {label: _STYLES.get(label) or next(spare) for label in labels}
+    return {
+        label: {"label": label, "color": colour, "linestyle": dashes, "linewidth": 1.5}
+        for label, (colour, dashes) in chosen.items()
+    }
+
+
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    height = 3.9 if rows == 1 else 2.7 * rows + 0.6
+    figure = Figure(figsize=(9.5 if count > 1 else 6.5, height), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for ax in axes:
+        ax.grid(color="0.9", linewidth=0.6)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _with_legend(figure: Figure) -> Figure:
+    lines = {str(line.get_label()): line for ax in figure.axes for line in ax.lines}
+    figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=4, frameon=False, handlelength=3
+    )
+    return figure
+
+
+def _profiles(results: Results, title: str) -> Figure:
+    figure, axes = _panels(2)
+    styles = _styles(results)
+    for ax, (cost, noun) in zip(
+        axes, {"evaluations": "Evaluations", "seconds": "Time"}.items(), strict=True
+    ):
+        for label, ratios in merit.performance_ratios(results, cost).items():
+            factors = np.unique([1, *ratios[ratios < LARGEST_RATIO], LARGEST_RATIO])
+            shares = [np.mean(ratios <= factor) for factor in factors]
+            ax.step(factors, shares, where="post", **styles[label])
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.set(xlim=(1, LARGEST_RATIO), ylim=(0, 1.01), xlabel=f"{noun}, as a multiple of the best")
+    axes[0].set_ylabel("Share of problems solved")
+    figure.suptitle(f"{title}: {len(next(iter(results.values())))} problems")
+    return _with_legend(figure)
+
+
+def _convergence(results: Results) -> Figure:
+    """One panel per problem; of too many, those on which the baseline worked longest."""
+    by_problem = list(zip(*results.values(), strict=True))
+    if len(by_problem) > PANELS:
+        by_problem = sorted(by_problem, key=lambda runs: -runs[0].evaluations)[:PANELS]
+    figure, axes = _panels(len(by_problem))
+    styles = _styles(results)
+    for ax, runs in zip(axes, by_problem, strict=True):
+        for label, run in zip(results, runs, strict=True):
+            evaluations, _, norms = np.reshape(run.trace, (-1, 3)).T
+            ax.plot(evaluations, norms, **styles[label])
+        ax.set_title(f"{runs[0].problem}, n = {runs[0].n:,}", fontsize="medium")
+        ax.set(xscale="log", yscale="log", xlabel="Evaluations")
+    for ax in axes[::3]:
+        ax.set_ylabel("Lowest max |projected g|")
+    return _with_legend(figure)
+
+
+def _training(results: Results) -> Figure:
+    networks = list(merit.by_network(next(iter(results.values()))))
+    figure, axes = _panels(len(networks))
+    styles = _styles(results)
+    for ax, network in zip(axes, networks, strict=True):
+        for label, runs in results.items():
+            for run in merit.by_network(runs)[network]:
+                evaluations, losses, _ = np.reshape(run.trace, (-1, 3)).T
+                ax.plot(evaluations, losses, **styles[label])
+        ax.set_title(network.capitalize(), fontsize="medium")
+        ax.set(yscale="log", xlabel="Evaluations")
+    axes[0].set_ylabel("Lowest loss, one line per seed")
+    return _with_legend(figure)
+
+
+def _overhead(by_size: Figures) -> Figure:
+    figure, (absolute, relative) = _panels(2)
+    sizes = sorted(by_size)
+    seconds = {label: np.array([by_size[n][label] for n in sizes]) for label in by_size[sizes[0]]}
+    first = next(iter(seconds))
+    for label, style in _styles(seconds).items():
+        absolute.plot(sizes, 1e6 * seconds[label], marker="o", markersize=3, **style)
+        relative.plot(sizes, seconds[label] / seconds[first], marker="o", markersize=3, **style)
+    for ax in (absolute, relative):
+        ax.set(xscale="log", yscale="log", xlabel="Variables, n")
+    absolute.set_ylabel("Solver time per evaluation (µs)")
+    relative.set_ylabel(f"Ratio to {first}")
+    relative.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    figure.suptitle("Overhead with the objective excluded: M = 10, one thread")
+    return _with_legend(figure)

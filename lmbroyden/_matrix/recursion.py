@@ -64,7 +64,6 @@ class Recursion:
         self.held = 0
         """How many pairs had their phi overridden."""
 
-    @np.errstate(all="ignore")
     def rebuild(
         self, first: int, count: int, rules: Sequence[Rule], arrivals: Sequence[int], gamma: float
     ) -> bool:
@@ -72,6 +71,13 @@ class Recursion:
 
         Returns False on a numerical breakdown, which fewer pairs may avoid.
         """
+        # Not as a decorator: before NumPy 2, threads would share the saved error mode.
+        with np.errstate(all="ignore"):
+            return self._rebuild(first, count, rules, arrivals, gamma)
+
+    def _rebuild(
+        self, first: int, count: int, rules: Sequence[Rule], arrivals: Sequence[int], gamma: float
+    ) -> bool:
         slots = (first + np.arange(count)) % self._memory
         self._own_rows = rows = np.array([2 * slots, 2 * slots + 1])
         self._own = own = self._gram[rows[:, :, None], rows[:, None, :]]
@@ -79,7 +85,7 @@ class Recursion:
         ss, yy = np.diagonal(own, axis1=1, axis2=2).copy()
         self.invertible, self.held = True, 0
         self.scale = c = gamma
-        for j, slot in enumerate(slots):
+        for j, slot in enumerate(slots.tolist()):
             sy, sBs = other[DIRECT, j, j], c * own[DIRECT, j, j]
             yHy = own[INVERSE, j, j] / c if self.invertible else np.float64(np.nan)
             # What rounding alone could make of each.
@@ -162,9 +168,12 @@ class Recursion:
             self.invertible = False
         return direct, inverse if self.invertible else nothing
 
-    @np.errstate(all="ignore")
     def apply(self, side: int, products: Array, factor: float) -> Array:
-        """`factor` times one side's middle matrix times `products`, both in the ring's row order."""
+        """`factor` times one side's middle matrix times `products`, in the ring's row order."""
+        with np.errstate(all="ignore"):
+            return self._apply(side, products, factor)
+
+    def _apply(self, side: int, products: Array, factor: float) -> Array:
         own, other, blocks = self._own[side], self._other[side], self._blocks[side]
         own_rows, other_rows = self._own_rows[side], self._own_rows[1 - side]
         p, q = products[own_rows], products[other_rows]

@@ -1,0 +1,102 @@
+"""`BroydenUpdate`: the matrix as a Hessian update strategy for SciPy's own minimizers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import HessianUpdateStrategy
+
+from lmbroyden import _checks, _policies
+from lmbroyden._checks import Array
+from lmbroyden._matrix.operator import BroydenMatrix
+from lmbroyden._matrix.window import MAX_MEMORY
+from lmbroyden._policies import Choice, Pair, Policy, Rule
+
+SINGULAR_MARGIN = 1e-6
+"""When the inverse is wanted, phi stays this far from its critical value, relatively."""
+
+
+class BroydenUpdate(HessianUpdateStrategy):  # type: ignore[misc]
+    """A limited-memory `hess=` for trust-constr, trust-ncg, trust-krylov and Newton-CG.
+
+    It takes the place of `scipy.optimize.BFGS` or `SR1`, for an objective or a constraint, in
+    O(n memory) storage where those need n^2. The arguments are those of `BroydenMatrix`.
+
+    A pair with y's <= 0 is kept only if the policy answers it with SR1, which can then model
+    negative curvature. Zero steps and pairs whose update is undefined are skipped. With
+    "inv_hess", an update that would make B singular is replaced by BFGS.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der
+    >>> hess = BroydenUpdate(memory=5, phi_policy="sr1")
+    >>> minimize(rosen, [-1.2, 1], jac=rosen_der, hess=hess, method="trust-constr").x.round(4)
+    array([1., 1.])
+    """
+
+    def __init__(
+        self, memory: int = 10, phi_policy: Policy = "bfgs", initial: Any = "scalar"
+    ) -> None:
+        self._memory = _checks.integer("memory", memory, 1, MAX_MEMORY)
+        self._rules, self._initial = _policies.resolve(phi_policy), initial
+        self._matrix: BroydenMatrix | None = None
+        self._inverted = False
+
+    def initialize(self, n: int, approx_type: str) -> None:
+        """Start afresh on n variables, as the Hessian ("hess") or its inverse ("inv_hess").
+
+        `initial` and phi describe the Hessian either way.
+        """
+        if approx_type not in ("hess", "inv_hess"):
+            raise ValueError(f"approx_type must be 'hess' or 'inv_hess', not {approx_type!r}")
+        inverted = approx_type == "inv_hess"
+        rules = [_Guarded(rule, inverted) for rule in self._rules]
+        self._matrix = BroydenMatrix(n, self._memory, rules, self._initial)
+        self._inverted = inverted
+
+    def update(self, delta_x: ArrayLike, delta_grad: ArrayLike) -> None:
+        """Take in a step and the change in the gradient over it, unless the pair is skipped."""
+        self._initialized().update(delta_x, delta_grad)
+
+    def dot(self, p: ArrayLike) -> Array:
+        """B p, or H p for "inv_hess"."""
+        matrix = self._initialized()
+        product: Array = (matrix.inverse if self._inverted else matrix) @ p
+        return product
+
+    def get_matrix(self) -> Array:
+        """B or H as an n-by-n array. The four minimizers above never ask for it."""
+        matrix = self._initialized()
+        return (matrix.inverse if self._inverted else matrix).todense()
+
+    def _initialized(self) -> BroydenMatrix:
+        if self._matrix is None:
+            raise RuntimeError("Call initialize(n, approx_type) first, as SciPy's minimizers do")
+        return self._matrix
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """A rule that declines, by a NaN, the pairs that a minimizer should not learn from."""
+
+    rule: Rule
+    inverted: bool
+
+    def __call__(self, pair: Pair) -> Choice:
+        choice = self.rule(pair) if callable(self.rule) else self.rule
+        rank_one = choice is pair.phi_sr1
+        if not (pair.sy > 0 or rank_one):
+            return math.nan
+        # No rare event: SR1 on the very pair that a learned B0 was scaled to is always singular.
+        if self.inverted and _is_singular(pair, _policies.unpack(choice)[0], rank_one):
+            return 0.0 if pair.sy > 0 else math.nan
+        return choice
+
+
+def _is_singular(pair: Pair, phi: float, rank_one: bool) -> bool:
+    # 1 + a phi = 0, in a form that for SR1 holds at y's = 0 too.
+    left, right = (pair.sy, pair.yHy) if rank_one else (phi, pair.phi_critical)
+    return math.isclose(left, right, rel_tol=SINGULAR_MARGIN)

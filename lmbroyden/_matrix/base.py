@@ -1,0 +1,95 @@
+"""The full-rank term of the compact form: a multiple of B0, whatever kind B0 is.
+
+Here and in the modules built on it, a *stack* is a k-by-n array with one vector in each row,
+like the window itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from lmbroyden import _checks
+from lmbroyden._checks import Array
+from lmbroyden._matrix.initial import Factored, Identity, Initial, Operator
+
+Map = Callable[[Array], Array]
+"""A linear map, applied to each row of a stack."""
+
+
+class Base:
+    """A = `scale` times the initial matrix."""
+
+    def __init__(self, initial: Initial, scale: float, n: int) -> None:
+        self._initial, self.scale, self.n = initial, scale, n
+        self.is_scalar = isinstance(initial, Identity)
+        self.is_diagonal = not isinstance(initial, Operator)
+        # The user's own B0, unless it is diagonal: a matrix, or else an object with `solve`.
+        given: Any = getattr(initial, "operator", None)
+        self._given: Any = given.matrix if isinstance(given, Factored) else given
+        self.is_explicit = self.is_diagonal or isinstance(given, Factored)
+        """Whether the entries are at hand, so that A + shift I can be factored."""
+
+    def times(self, stack: Array) -> Array:
+        return self._each(self._initial.times, stack) * self.scale
+
+    def solve(self, stack: Array) -> Array:
+        return self._each(self._initial.solve, stack) / self.scale
+
+    def _each(self, operation: Callable[[Array, Array], Array], stack: Array) -> Array:
+        out = np.empty(stack.shape)
+        if self.is_diagonal:
+            return operation(stack, out)
+        for row, target in zip(stack, out, strict=True):
+            operation(row, target)
+        return out
+
+    def diagonal(self) -> Array:
+        if self.is_diagonal:
+            return self.times(np.ones(self.n))
+        if hasattr(self._given, "diagonal"):
+            return self.scale * _checks.real_array("initial.diagonal()", self._given.diagonal())
+        return np.array([self.times(np.eye(1, self.n, i))[0, i] for i in range(self.n)])
+
+    def logdet(self) -> float:
+        if self.is_diagonal:
+            return float(np.log(self.diagonal()).sum())
+        if isinstance(self._given, np.ndarray):
+            unscaled = np.linalg.slogdet(self._given)[1]
+        elif self.is_explicit:
+            unscaled = np.log(abs(scipy.sparse.linalg.splu(self._given).U.diagonal())).sum()
+        elif hasattr(self._given, "slogdet"):
+            unscaled = self._given.slogdet()[1]
+        else:
+            raise TypeError(
+                "slogdet needs the determinant of initial. Give that operator a `slogdet` method, "
+                "or get det(B) / det(B0) from spectrum(relative=True)"
+            )
+        return self.n * math.log(self.scale) + float(unscaled)
+
+    def factor(self, shift: float) -> Map:
+        """The inverse of A + shift I, for an explicit A.
+
+        A zero pivot raises `LinAlgError`, or shows as results that are not finite.
+        """
+        if self.is_diagonal:
+            pivots = self.diagonal() + shift
+            return lambda stack: stack / pivots
+        if isinstance(self._given, np.ndarray):
+            shifted = self.scale * self._given
+            shifted.flat[:: self.n + 1] += shift
+            # `lu_factor` would report a zero pivot by a warning.
+            lu, order, _ = scipy.linalg.lapack.dgetrf(shifted, overwrite_a=True)
+            return lambda stack: scipy.linalg.lu_solve((lu, order), stack.T, check_finite=False).T
+        identity = scipy.sparse.identity(self.n, format="csc")
+        try:
+            factors = scipy.sparse.linalg.splu(self.scale * self._given + shift * identity)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        return lambda stack: factors.solve(stack.T).T

@@ -1,0 +1,349 @@
+"""`BroydenMatrix`: the public face of the compact form."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from lmbroyden import _checks, _policies
+from lmbroyden._checks import Array
+from lmbroyden._matrix import initial as initial_matrix
+from lmbroyden._matrix import intake, shifted
+from lmbroyden._matrix.base import Base
+from lmbroyden._matrix.compact import CompactForm
+from lmbroyden._matrix.intake import Outcome
+from lmbroyden._matrix.space import Space
+from lmbroyden._matrix.spectrum import Pencil, Spectrum, norm
+from lmbroyden._matrix.window import MAX_MEMORY, Window
+from lmbroyden._policies import Policy, Rule
+
+
+class _Symmetric(LinearOperator):  # type: ignore[misc]
+    """A real symmetric operator, defined by what it does to each row of a stack."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(np.float64, (n, n))
+
+    def _times(self, stack: Array) -> Array:
+        raise NotImplementedError
+
+    def _matmat(self, block: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return self._times(_checks.real_array("the operand", block).T).T
+
+    def _adjoint(self) -> Self:
+        return self
+
+    _transpose = _adjoint
+
+    def todense(self) -> Array:
+        """The n-by-n array, exactly symmetric."""
+        dense = self._matmat(np.eye(self.shape[0]))
+        dense += dense.T
+        dense /= 2
+        return dense
+
+
+class BroydenMatrix(_Symmetric):
+    """A limited-memory matrix of the full Broyden class, as a SciPy `LinearOperator`.
+
+    B is what B0 becomes when each of the last `memory` pairs (s, y) updates it in turn::
+
+        B+ = tau [B - Bs s'B / s'Bs + phi (s'Bs) w w'] + y y' / y's,    w = y / y's - Bs / s'Bs
+
+    phi = 0 is BFGS and phi = 1 is DFP; tau is 1 unless the policy scales. Any real phi and either
+    sign of y's are taken, so B may be indefinite or singular. Storage and products are O(n memory).
+
+    Parameters
+    ----------
+    n : int
+        The order of the matrix.
+    memory : int
+        How many pairs are kept, from 1 to 1000.
+    phi_policy : str, float, callable or a sequence of those
+        As for `minimize`. A sequence is cycled over the pairs that are kept. A callable is asked
+        again about every stored pair at each update, so it must be pure.
+    initial : float, vector, matrix, operator, "scalar" or "diagonal"
+        B0, which must be positive definite. An operator needs `@` and `solve`. "scalar" (or
+        "auto") and "diagonal" start at I and learn from each kept pair with y's > 0.
+
+    Examples
+    --------
+    >>> B = BroydenMatrix(3, phi_policy="sr1")
+    >>> print(B.update([1, 0, 0], [-2, 0, 0]))
+    kept
+    >>> B @ np.ones(3)
+    array([-2.,  1.,  1.])
+    """
+
+    def __init__(
+        self, n: int, memory: int = 10, phi_policy: Policy = "bfgs", initial: Any = 1.0
+    ) -> None:
+        space = Space(_checks.integer("n", n, 1))
+        memory = _checks.integer("memory", memory, 1, MAX_MEMORY)
+        rules = _policies.resolve(phi_policy)
+        learns = isinstance(initial, str)
+        if learns and initial.lower() == "auto":
+            initial = "scalar"
+        self._adopt(Window(space, memory, *initial_matrix.resolve(space, initial)), rules, 0)
+        self._learns, self._borrowed, self._measured = learns, False, True
+
+    @classmethod
+    def _from_window(cls, window: Window, rules: Sequence[Rule], arrived: int) -> Self:
+        """The matrix of a solver's window, in O(1). Its rows and B0 are never written to.
+
+        `rules` is the policy for later pairs, and `arrived` the iteration of the next one.
+        """
+        matrix = object.__new__(cls)
+        matrix._adopt(window, rules, arrived)
+        matrix._learns, matrix._borrowed, matrix._measured = False, True, False
+        return matrix
+
+    def _adopt(self, window: Window, rules: Sequence[Rule], arrived: int) -> None:
+        super().__init__(window.space.n)
+        self._window, self._rules, self._arrived = window, tuple(rules), arrived
+
+    @cached_property
+    def _form(self) -> CompactForm:
+        window = copy.copy(self._window)  # so that two readers never rebuild the same one
+        with np.errstate(all="ignore"):
+            if not self._measured:
+                window.measure_all()
+            intake.settle(window)
+        self._window, self._measured = window, True
+        return CompactForm(window)
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return Pencil(self._form)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()
+        return {name: value for name, value in state.items() if name not in ("_form", "_pencil")}
+
+    def __copy__(self) -> Self:
+        """An independent matrix: the two share their rows only until either is updated."""
+        self._borrowed = True
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __repr__(self) -> str:
+        n, window = self.shape[0], self._window
+        return f"<{n}x{n} {type(self).__name__} with {window.count} of {window.memory} pairs>"
+
+    def update(self, s: ArrayLike, y: ArrayLike, phi: str | Rule | None = None) -> Outcome:
+        """Add the pair (s, y), so that B s = y. A full window gives up its oldest pair.
+
+        `phi` is a name, number or callable for this pair alone. s and y are copied. The result
+        is a string that is true only if it is "kept". The others, "zero step", "not finite",
+        "undefined update" and "breakdown", leave the matrix as it was, as does a policy that
+        raises. An older pair whose update has become undefined is passed over while that lasts.
+
+        >>> B = BroydenMatrix(2)
+        >>> outcome = B.update([1, 0], [0, 1])  # BFGS divides by y's = 0
+        >>> print(bool(outcome), outcome)
+        False undefined update
+        >>> bool(B.update([1, 0], [0, 1], phi="sr1"))
+        True
+        """
+        step, change = self._vector("s", s), self._vector("y", y)
+        rules = self._rules if phi is None else _policies.resolve(phi, "phi")
+        if phi is not None and len(rules) > 1:
+            raise ValueError(
+                "phi is for one pair: give a name, a number, or a callable, which may return "
+                f"(phi, tau). Got {phi!r}"
+            )
+        window, rule = self._form.window, rules[self._arrived % len(rules)]
+        # Learning a diagonal rewrites every row, which rounding would not let us undo.
+        rewrites = self._learns and not self._form.base.is_scalar
+        trial = intake.propose(window, own_rows=self._borrowed or rewrites)
+        with np.errstate(all="ignore"):
+            outcome = intake.push(trial, step, change, rule, self._arrived, learn=self._learns)
+        if outcome:
+            self.__dict__.pop("_pencil", None)
+            self._window, self._form, self._borrowed = trial, CompactForm(trial), False
+            self._arrived += 1
+        return outcome
+
+    def _vector(self, name: str, values: ArrayLike) -> Array:
+        vector, n = _checks.real_array(name, values), self.shape[0]
+        if vector.size != n:
+            raise ValueError(f"{name} must hold {n} numbers, not shape {vector.shape}")
+        return vector.ravel()
+
+    @property
+    def npairs(self) -> int:
+        """How many pairs are stored, at most `memory`."""
+        return self._form.window.count
+
+    def _times(self, stack: Array) -> Array:
+        return self._form.times(stack)
+
+    def solve(self, z: ArrayLike, shift: float = 0.0) -> Array:
+        """r with (B + shift I) r = z, for a vector or an n-by-k block z.
+
+        With no shift this is the paper's Algorithm 2, in O(n memory). A shift costs
+        O(n memory^2), once per update if B0 is scalar. If B0 is a matrix, B0 + shift I is
+        factored; if it is an operator, MINRES is run. A singular system raises `LinAlgError`.
+
+        >>> B = BroydenMatrix(2)
+        >>> _ = B.update([1, 0], [4, 0])
+        >>> B.solve([1, 1]), B.solve([1, 1], shift=1)
+        (array([0.25, 1.  ]), array([0.2, 0.5]))
+        """
+        block, n = _checks.real_array("z", z), self.shape[0]
+        if block.ndim not in (1, 2) or len(block) != n:
+            raise ValueError(f"z must have shape ({n},) or ({n}, k), not {block.shape}")
+        if not np.isfinite(block).all():
+            raise ValueError("z must be finite")
+        shift = _checks.number("shift", shift)
+        if math.isinf(shift):
+            raise ValueError(f"shift must be finite, not {shift}")
+        with np.errstate(all="ignore"):
+            return self._solve(np.atleast_2d(block.T), shift).T.reshape(block.shape)
+
+    def _solve(self, stack: Array, shift: float = 0.0) -> Array:
+        form = self._form
+        if not shift and form.invertible:
+            return form.inverse_times(stack)
+        if shift and not form.base.is_scalar:
+            return shifted.solve(form, self._pencil, stack, shift)
+        # Algorithm 2 stops at a singular matrix along the way, though B itself may be regular.
+        if self._pencil.is_singular(shift / form.base.scale):
+            raise np.linalg.LinAlgError(
+                f"B + shift I is singular to working precision at shift={shift!r}. "
+                "Try another shift"
+            )
+        return self._pencil.solve(stack, shift / form.base.scale)
+
+    @property
+    def inverse(self) -> _Symmetric:
+        """H, the inverse of B, as a `LinearOperator` with `todense`. It follows later updates.
+
+        >>> BroydenMatrix(2, initial=4.0).inverse @ np.ones(2)
+        array([0.25, 0.25])
+        """
+        return InverseBroydenMatrix(self)
+
+    def spectrum(self, relative: bool = False) -> Spectrum:
+        """The eigenvalues and a partial eigenbasis, by section 2.1 of the paper, in O(n memory^2).
+
+        The result has `values` (ascending), their `multiplicities` (which sum to n), and
+        `vectors`, whose columns belong to `vector_values`: all the values but the one from B0.
+        This needs a scalar B0. For any B0, `relative=True` solves B v = value B0 v instead, with
+        v' B0 v = 1.
+
+        >>> B = BroydenMatrix(1000)
+        >>> s = np.ones(1000)
+        >>> _ = B.update(s, 3 * s)
+        >>> spectrum = B.spectrum()
+        >>> spectrum.values, spectrum.multiplicities, spectrum.vector_values
+        (array([1., 3.]), array([999,   1]), array([3.]))
+        """
+        base = self._form.base
+        if not (relative or base.is_scalar):
+            raise ValueError(
+                "spectrum() needs a scalar initial matrix. With this one, spectrum(relative=True) "
+                "gives the eigenvalues of B against B0, and cond() the condition number of B"
+            )
+        return self._pencil.spectrum(base.scale / self._window.gamma if relative else base.scale)
+
+    def cond(self) -> float:
+        """max|eigenvalue| / min|eigenvalue| of B, or inf if B is singular.
+
+        Unless B0 is scalar this is a Lanczos estimate from below: right to rounding if the extreme
+        eigenvalues stand apart, and to about five digits if they lie in a cluster.
+
+        >>> round(BroydenMatrix(3, initial=[1, 2, 8]).cond(), 9)
+        8.0
+        """
+        if self._is_singular():
+            return math.inf
+        with np.errstate(all="ignore"):
+            if not self._form.base.is_scalar:
+                return norm(self._times, self.shape[0]) * norm(self._solve, self.shape[0])
+            sizes = abs(self.spectrum().values)
+            return float(sizes.max() / sizes.min())
+
+    def slogdet(self) -> tuple[float, float]:
+        """The sign of det B and the logarithm of its size; (0, -inf) if B is singular.
+
+        An operator B0 must have a `slogdet` method of its own.
+
+        >>> BroydenMatrix(100, initial=math.e).slogdet()
+        (1.0, 100.0)
+        """
+        if self._is_singular():
+            return 0.0, -math.inf
+        ratios = 1 + self._pencil.excess
+        with np.errstate(all="ignore"):
+            size = float(np.log(abs(ratios)).sum()) + self._form.base.logdet()
+        return float(np.sign(ratios).prod()), size
+
+    def _is_singular(self) -> bool:
+        return not self._form.invertible and self._pencil.is_singular()
+
+    def diagonal(self) -> Array:
+        """The diagonal of B. An operator B0 with no `diagonal` method is applied n times.
+
+        >>> BroydenMatrix(2, initial=3.0).diagonal()
+        array([3., 3.])
+        """
+        return self._form.diagonal()
+
+    def compact(self) -> tuple[Array, Array]:
+        """Psi-hat and M-hat of the paper's Theorem 1: B = `base` + Psi M Psi'.
+
+        Oldest pair first, Psi has the columns B0 s and y for a rank-two update, and y - B0 s for
+        SR1. In that last column B0 is multiplied by the taus of the pairs before it.
+
+        >>> B = BroydenMatrix(2, phi_policy="sr1")
+        >>> _ = B.update([1, 0], [3, 1])
+        >>> psi, middle = B.compact()
+        >>> psi.T, middle
+        (array([[2., 1.]]), array([[0.5]]))
+        """
+        return self._form.factors()
+
+    @property
+    def base(self) -> _Symmetric:
+        """The term that goes with `compact()`: B0 as it now stands, times every stored pair's tau.
+
+        It is a `LinearOperator` with `todense`, and does not follow later updates.
+
+        >>> B = BroydenMatrix(2, initial="scalar")
+        >>> _ = B.update([1, 0], [4, 0])
+        >>> B.base @ np.ones(2)
+        array([4., 4.])
+        """
+        return BaseMatrix(self._form.base)
+
+
+class InverseBroydenMatrix(_Symmetric):
+    """The inverse of a `BroydenMatrix`, as it stands at each product."""
+
+    def __init__(self, matrix: BroydenMatrix) -> None:
+        super().__init__(matrix.shape[0])
+        self._matrix = matrix
+
+    def _times(self, stack: Array) -> Array:
+        return self._matrix._solve(stack)
+
+
+class BaseMatrix(_Symmetric):
+    """The full-rank term of a compact form."""
+
+    def __init__(self, base: Base) -> None:
+        super().__init__(base.n)
+        self._base = base
+
+    def _times(self, stack: Array) -> Array:
+        return self._base.times(stack)

@@ -1,0 +1,134 @@
+"""Eigenvalues from the compact form: section 2.1 of the paper, for any B0 and any rank."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from lmbroyden._checks import Array
+from lmbroyden._matrix.base import Base, Map
+from lmbroyden._matrix.compact import CompactForm
+
+RANK_TOLERANCE = 1e-14
+"""A unit vector this close to the span of the others adds nothing to it."""
+SINGULAR_TOLERANCE = 1e-13
+"""An eigenvalue this small beside the largest cannot be told from zero."""
+LANCZOS_STEPS = 1024
+"""Where eigenvalues crowd, k steps leave a relative error of about 1 / k^2."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """All n eigenvalues, and the eigenvectors that the pairs determine.
+
+    Every vector orthogonal to `vectors` belongs to the *trivial* value, which comes from B0.
+    """
+
+    values: Array
+    """Ascending: one entry for each column of `vectors`, and one for the trivial value if any."""
+    multiplicities: NDArray[np.intp]
+    """`np.repeat(values, multiplicities)` lists all n eigenvalues."""
+    vectors: Array
+    """Orthonormal columns, at most two for each pair."""
+    vector_values: Array
+    """The eigenvalue of each column of `vectors`, ascending."""
+
+
+class Pencil:
+    """B against its base A: B = A + A X' diag(`excess`) X A, where X A X' = I.
+
+    The rows of X, `vectors`, solve B x = (1 + excess) A x. On their complement B equals A.
+    """
+
+    def __init__(self, form: CompactForm) -> None:
+        self._base = form.base
+        basis = _orthonormalize(form.directions(), form.base)
+        self.excess, rotation = np.linalg.eigh(form.restrict(basis))
+        self.vectors: Array = rotation.T @ basis
+        self._trivial = form.base.n - len(basis)
+
+    def spectrum(self, factor: float) -> Spectrum:
+        """The eigenvalues of B against A / factor."""
+        values = nontrivial = factor * (1 + self.excess)
+        multiplicities = np.ones(len(values), dtype=np.intp)
+        if self._trivial:
+            place = np.searchsorted(values, factor)
+            values = np.insert(values, place, factor)
+            multiplicities = np.insert(multiplicities, place, self._trivial)
+        vectors = math.sqrt(factor) * self.vectors.T
+        return Spectrum(values, multiplicities, vectors, nontrivial.copy())
+
+    def is_singular(self, shift: float = 0.0) -> bool:
+        """Whether B + shift A is singular to working precision."""
+        if self._trivial and abs(1 + shift) <= SINGULAR_TOLERANCE:
+            return True
+        noise = SINGULAR_TOLERANCE * abs(self.excess).max(initial=1.0)
+        return bool((abs(1 + shift + self.excess) <= noise).any())
+
+    def solve(self, stack: Array, shift: float) -> Array:
+        """Solve with B + shift A: Woodbury's formula, which this basis makes diagonal."""
+        coordinates = stack @ self.vectors.T
+        result: Array = (coordinates / (1 + shift + self.excess)) @ self.vectors
+        if self._trivial:  # otherwise 1 + shift is no eigenvalue, and may be zero
+            result += (self._base.solve(stack) - coordinates @ self.vectors) / (1 + shift)
+        return result
+
+
+def _orthonormalize(stack: Array, base: Base) -> Array:
+    """Rows X that span those of `stack`, with X A X' = I."""
+    if base.is_diagonal:
+        root = np.sqrt(base.diagonal())
+        return _span(stack * root) / root
+    # Orthonormal rows leave the Cholesky factorization no worse conditioned than A itself.
+    basis = _span(stack)
+    return np.linalg.solve(np.linalg.cholesky(base.times(basis) @ basis.T), basis)
+
+
+def _span(stack: Array) -> Array:
+    """Orthonormal rows with the span of `stack`, by pivoted QR.
+
+    The window's Gram matrix would be cheaper, and would square the condition number.
+    """
+    # Steps shrink by many orders along a run: rank is a matter of their directions alone.
+    sizes = np.maximum(stack.max(axis=1), -stack.min(axis=1))
+    if not sizes.any():
+        return stack[:0]
+    stack = stack[sizes > 0] / sizes[sizes > 0, None]
+    stack /= np.linalg.norm(stack, axis=1, keepdims=True)
+    q, r, _ = scipy.linalg.qr(stack.T, overwrite_a=True, mode="economic", pivoting=True)
+    return np.asarray(q.T[: np.count_nonzero(abs(r.diagonal()) > RANK_TOLERANCE)])
+
+
+def probe(n: int) -> Array:
+    """A stack of one unit vector that has a part in every eigenspace, the same at each call."""
+    vector = np.random.default_rng(0).standard_normal((1, n))
+    return vector / np.linalg.norm(vector)
+
+
+def norm(times: Map, n: int) -> float:
+    """The largest |eigenvalue| of a symmetric map, from below, by the Lanczos process.
+
+    The extreme Ritz values do not suffer when the vectors lose orthogonality, so none are kept.
+    """
+    previous, current = np.zeros((1, n)), probe(n)
+    alphas: list[float] = []
+    betas = [0.0]
+    estimate = 0.0
+    for step in range(1, LANCZOS_STEPS + 1):
+        residual = times(current) - betas[-1] * previous
+        alphas.append(float(current[0] @ residual[0]))
+        residual -= alphas[-1] * current
+        beta = float(scipy.linalg.norm(residual[0]))
+        exhausted = beta <= RANK_TOLERANCE * (abs(alphas[-1]) + betas[-1])
+        if exhausted or (step >= 32 and step.bit_count() == 1):
+            ritz = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[1:]) if step > 1 else alphas
+            earlier, estimate = estimate, float(max(-ritz[0], ritz[-1]))
+            if exhausted or estimate - earlier <= SINGULAR_TOLERANCE * estimate:
+                break
+        betas.append(beta)
+        previous, current = current, residual / beta
+    return estimate

@@ -27,7 +27,6 @@ from pathlib import Path
 from scripts.benchmark import campaign, environment, overhead, solvers, tables, targets
 from scripts.benchmark.store import Store
 from scripts.benchmark.suites import SUITES
-from scripts.benchmark.workers import SetupError
 
 NAMES = (*SUITES, "overhead")
 STORE = environment.ROOT / ".cache" / "benchmark.sqlite"
@@ -106,7 +105,7 @@ def main(argv: Sequence[str]) -> None:
             if everything or "overhead" in args.suites:
                 parts = args.parts or list(overhead.PARTS)
                 figures = overhead.measure(parts, args.sizes, args.solvers, store, args.fresh)
-    except SetupError as error:
+    except environment.SetupError as error:
         sys.exit(str(error))
     except KeyboardInterrupt:
         sys.exit("\nInterrupted. The same command without --fresh resumes.")
@@ -122,5 +121,6 @@ def main(argv: Sequence[str]) -> None:
     if out := args.out or (environment.ROOT / "results" if everything else None):
         from scripts.benchmark import report  # Only now is matplotlib needed.
 
-        report.write(out, f"{parser.prog} {shlex.join(argv)}".strip(), blocks, results, figures)
+        command = f"{parser.prog} {shlex.join(argv)}".strip()
+        report.write(out, command, store.library, blocks, results, figures)
         print(f"Wrote {out / 'summary.md'}", file=sys.stderr)

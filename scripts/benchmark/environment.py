@@ -23,6 +23,10 @@ _ONE_THREAD = {
 }
 
 
+class SetupError(Exception):
+    """A fault that is no solver's result: a wrong option, a missing package, changed source."""
+
+
 def limit_threads(to_one: bool) -> None:
     """Give processes started from now on one thread, or each library's default."""
     for name, value in _ONE_THREAD.items():
@@ -43,6 +47,12 @@ def library_digest() -> str:
     return digest(path for path in (ROOT / "lmbroyden").rglob("*") if path.suffix in suffixes)
 
 
+def require_library(expected: str) -> None:
+    """Call after importing lmbroyden, so that one table never mixes two versions of it."""
+    if library_digest() != expected:
+        raise SetupError("lmbroyden's source changed during the run; run again")
+
+
 def platform_facts() -> dict[str, str]:
     """The hardware, and the version of everything but lmbroyden."""
     return {
@@ -54,8 +64,8 @@ def platform_facts() -> dict[str, str]:
     }
 
 
-def describe() -> dict[str, str]:
-    ours = {"lmbroyden": _version("lmbroyden"), "lmbroyden source hash": library_digest()}
+def describe(library: str) -> dict[str, str]:
+    ours = {"lmbroyden": _version("lmbroyden"), "lmbroyden source hash": library}
     return platform_facts() | ours
 
 

@@ -17,7 +17,6 @@ from scripts.benchmark.markdown import number, paragraph, table
 from scripts.benchmark.stopwatch import FLOOR
 from scripts.benchmark.store import Store
 from scripts.benchmark.suites import OURS, OURS_10, PEERS, SCIPY, TRAINERS
-from scripts.benchmark.workers import SetupError
 
 MIN_ROUNDS, MAX_ROUNDS = 3, 30
 ROUNDS_SECONDS = 1.5  # Beyond the minimum, rounds go on for this long.
@@ -79,42 +78,40 @@ def measure(
     for (name, n), key in keys.items():
         row = store.get(key)
         if row is None:
-            row = _in_a_new_process(name, parts[name], n)
-            if environment.library_digest() != store.library:
-                raise SetupError("lmbroyden's source changed during the run; run again")
+            row = _in_a_new_process(name, parts[name], n, store.library)
             store.put(key, row)
         figures[name][n] = row
         progress.advance(f"{name}, n = {n:,}")
     return figures
 
 
-def _in_a_new_process(name: str, part: Part, n: int) -> dict[str, float]:
+def _in_a_new_process(name: str, part: Part, n: int, library: str) -> dict[str, float]:
     """A process of its own has its own thread settings, and a heap that no other size shaped."""
     environment.limit_threads(to_one=part.one_thread)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_peaks if name == "memory" else _times, part, n).result()
+        return pool.submit(_measure, name, part, n, library).result()
 
 
-def _prepare(part: Part, n: int) -> Problem:
+def _measure(name: str, part: Part, n: int, library: str) -> dict[str, float]:
     for spec in set(part.solvers.values()) - {FLOOR}:
         solvers.warm_up(solvers.build(spec))
-    return part.problem(n)
+    if any(map(solvers.is_ours, part.solvers.values())):
+        environment.require_library(library)
+    return (_peaks if name == "memory" else _times)(part, part.problem(n))
 
 
-def _peaks(part: Part, n: int) -> dict[str, float]:
-    problem = _prepare(part, n)
+def _peaks(part: Part, problem: Problem) -> dict[str, float]:
     return {
         label: stopwatch.floats_per_variable(spec, problem, part.memory)
         for label, spec in part.solvers.items()
     }
 
 
-def _times(part: Part, n: int) -> dict[str, float]:
+def _times(part: Part, problem: Problem) -> dict[str, float]:
     """The best of several rounds. The solvers take turns, so a slow spell falls on all alike."""
-    problem = _prepare(part, n)
     best = dict.fromkeys(part.solvers, math.inf)
     start = monotonic()
-    for finished in range(MAX_ROUNDS if n <= SIZES[-1] else 1):
+    for finished in range(MAX_ROUNDS if problem.n <= SIZES[-1] else 1):
         if finished >= MIN_ROUNDS and monotonic() - start > ROUNDS_SECONDS:
             break
         for label, spec in part.solvers.items():

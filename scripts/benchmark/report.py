@@ -18,13 +18,14 @@ from scripts.benchmark.runs import Run
 def write(
     out: Path,
     command: str,
+    library: str,
     blocks: Sequence[str],
     results: dict[str, Results],
     overhead: dict[str, Figures],
 ) -> None:
-    """`blocks` is the body of the summary."""
+    """`library` is the hash of the source that ran, and `blocks` the body of the summary."""
     out.mkdir(parents=True, exist_ok=True)
-    facts = environment.describe()
+    facts = environment.describe(library)
     _write_csv(out / "environment.csv", ["item", "value"], facts.items())
     if results:
         _write_runs(out / "runs.csv", results)

@@ -14,13 +14,10 @@ from time import monotonic
 
 from scripts.benchmark import environment, solvers
 from scripts.benchmark.catalogue import Entry
+from scripts.benchmark.environment import SetupError
 from scripts.benchmark.runs import Protocol, Run, run
 
 GRACE_SECONDS = 120  # Beyond a run's budget: imports, compilation and restarts.
-
-
-class SetupError(Exception):
-    """A fault that is no solver's result: a wrong option, a missing package, changed source."""
 
 
 @dataclass(frozen=True)
@@ -128,9 +125,7 @@ def _serve(pipe: Connection, library: str) -> None:
             if not library_loaded and any(job.uses_library for job in jobs):
                 solvers.warm_up(solvers.build("lmbroyden"))
                 library_loaded = True
-                if environment.library_digest() != library:
-                    pipe.send(SetupError("lmbroyden's source changed during the run; run again"))
-                    return
+                environment.require_library(library)
             for spec in {job.solver for job in jobs} - warm:
                 solvers.warm_up(solvers.build(spec))
                 warm.add(spec)
@@ -140,5 +135,7 @@ def _serve(pipe: Connection, library: str) -> None:
                 pipe.send(run(problem, job.solver, job.protocol))
     except (EOFError, ConnectionError):
         return  # The parent is gone.
+    except SetupError as error:
+        pipe.send(error)
     except Exception:
         pipe.send(SetupError(traceback.format_exc()))

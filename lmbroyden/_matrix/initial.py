@@ -47,8 +47,9 @@ class Operator:
 
     inverse_diagonal = None
 
-    def __init__(self, space: Space, operator: Any) -> None:
-        self._space, self.operator = space, operator
+    def __init__(self, space: Space, operator: Any, native: Space | None = None) -> None:
+        """`native` is the space that the operator was written for, if that is not `space`."""
+        self._space, self.operator, self._native = space, operator, native or space
 
     def times(self, v: Vector, out: Vector) -> Vector:
         return self._store(self.operator @ self._lend(v), out)
@@ -57,13 +58,15 @@ class Operator:
         return self._store(self.operator.solve(self._lend(v)), out)
 
     def _lend(self, v: Vector) -> Vector:
-        return self._space.host(v) if isinstance(self.operator, Factored) else self._space.copy(v)
+        if isinstance(self.operator, Factored):
+            return self._space.host(v)
+        return self._native.copy(self._native.adopt("v", v))
 
     def _store(self, result: Any, out: Vector) -> Vector:
-        result = self._space.adopt("what initial returned", result).reshape(-1)
+        result = self._native.adopt("what initial returned", result).reshape(-1)
         if len(result) != len(out):
             raise ValueError(f"initial returned {len(result)} numbers for {len(out)} variables")
-        out[:] = result
+        out[:] = result if self._native is self._space else self._native.host(result)
         return out
 
 
@@ -115,7 +118,9 @@ def resolve(space: Space, initial: Any) -> tuple[Initial, float]:
         return Operator(space, initial), 1.0
     if scipy.sparse.issparse(initial):
         _check_shape(initial.shape, size)
-        return Operator(space, Factored(scipy.sparse.csc_matrix(initial, dtype=float, copy=True))), 1.0
+        return Operator(
+            space, Factored(scipy.sparse.csc_matrix(initial, dtype=float, copy=True))
+        ), 1.0
     if hasattr(initial, "matvec"):
         raise TypeError("initial is an operator, so it needs a `solve` method as well as `@`")
     values = space.adopt("initial", initial)

@@ -107,7 +107,9 @@ class Window:
             for row in range(used):
                 self.measure(row, work)
         elif used:
-            self.gram[:used, :used] = self.space.gram(self.rows[:used], self.initial.inverse_diagonal)
+            self.gram[:used, :used] = self.space.gram(
+                self.rows[:used], self.initial.inverse_diagonal
+            )
 
     def change_diagonal(self, b: Vector) -> None:
         """Make diag(b) the initial matrix, under the same pairs. It costs O(n M^2)."""

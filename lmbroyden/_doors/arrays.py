@@ -1,0 +1,140 @@
+"""Between the user's arrays, of any library and shape, and the solver's flat vectors."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from lmbroyden import _checks
+from lmbroyden._matrix.space import Space, Vector
+
+
+class Arrays:
+    """NumPy, and whatever NumPy can read. The run is in float64."""
+
+    library = "numpy"
+
+    def __init__(self, space: Space, shape: tuple[int, ...]) -> None:
+        self.space, self.shape = space, shape
+
+    def export(self, v: Vector) -> Any:
+        """`v`, which the caller gives up, as the user's kind of array."""
+        return v.reshape(self.shape)
+
+    def storable(self, v: Vector) -> Any:
+        return v
+
+    def describe(self) -> dict[str, Any]:
+        dtype = "float64" if self.space.eps < 1e-10 else "float32"
+        device = str(getattr(self.space, "device", "cpu"))
+        return {
+            "x.library": self.library,
+            "x.shape": self.shape,
+            "x.dtype": dtype,
+            "x.device": device,
+        }
+
+    def start(self, x0: Any) -> Vector:
+        x = self.space.copy(self.space.adopt("x0", x0).reshape(-1))
+        if not self.space.largest(x) < math.inf:
+            raise ValueError("x0 has NaN or inf in it; every entry must be finite")
+        return x
+
+    def load_gradient(self, g: Any, out: Vector) -> None:
+        if type(g) is not np.ndarray or g.dtype != out.dtype or g.shape != out.shape:
+            g = self.space.adopt("The gradient", g)
+            shape = [size for size in g.shape if size != 1]
+            if shape not in ([len(out)], [size for size in self.shape if size != 1]):
+                raise ValueError(
+                    f"The gradient has shape {tuple(g.shape)}, but x has shape {self.shape}: "
+                    "fun or jac must return one derivative for each variable"
+                )
+            g = g.reshape(-1)
+        out[:] = g
+
+
+class JaxArrays(Arrays):
+    """JAX arrays cannot be written in place, so the window is NumPy's, in x0's dtype."""
+
+    library = "jax"
+
+    def __init__(self, x0: Any) -> None:
+        dtype = np.dtype((x0 * 1.0).dtype)
+        if dtype not in (np.float32, np.float64):
+            raise TypeError(
+                f"x0 is {dtype}, too coarse for curvature pairs: use float32 or float64"
+            )
+        super().__init__(Space(x0.size, dtype.type), x0.shape)
+        self._sharding = x0.sharding
+
+    def export(self, v: Vector) -> Any:
+        return sys.modules["jax"].device_put(v.reshape(self.shape), self._sharding)
+
+
+class Tensors(Arrays):
+    library = "torch"
+
+    def __init__(self, x0: Any, process_group: Any) -> None:
+        from lmbroyden._matrix.tensors import tensor_space
+
+        like = x0 if x0.is_floating_point() else x0.new_zeros(1) * 1.0
+        super().__init__(tensor_space(x0.numel(), like, process_group), tuple(x0.shape))
+
+    def storable(self, v: Vector) -> Any:
+        return v.cpu().numpy() if isinstance(v, self.space.xp.Tensor) else v
+
+
+def for_start(x0: Any, process_group: Any = None) -> Arrays:
+    """The converter for x0's kind of array. It imports no library that x0 is not from."""
+    torch, jax = sys.modules.get("torch"), sys.modules.get("jax")
+    is_tensor = torch is not None and isinstance(x0, torch.Tensor)
+    is_jax = jax is not None and isinstance(x0, jax.Array)
+    if process_group is not None and not is_tensor:
+        raise TypeError("process_group needs x0 to be a torch tensor: this rank's shard")
+    if is_tensor or is_jax:
+        shape = tuple(x0.shape)
+        if "complex" in str(x0.dtype):
+            raise _checks.complex_error("x0")
+    else:
+        shape = (1,) if np.isscalar(x0) else _checks.real_array("x0", x0).shape
+    if 0 in shape:
+        raise ValueError("x0 is empty; it needs at least one variable")
+    if is_tensor:
+        return Tensors(x0, process_group)
+    return JaxArrays(x0) if is_jax else Arrays(Space(math.prod(shape)), shape)
+
+
+def template(state: dict[str, Any]) -> Any:
+    """An array of the kind that `Arrays.describe` described."""
+    zeros = np.zeros(state["x.shape"], state["x.dtype"])
+    if state["x.library"] == "torch":
+        import torch
+
+        return torch.from_numpy(zeros).to(state["x.device"])
+    if state["x.library"] == "jax":
+        import jax
+
+        if jax.dtypes.canonicalize_dtype(zeros.dtype) != zeros.dtype:
+            raise ValueError("The run was in float64: enable jax_enable_x64 before loading it")
+        return jax.device_put(zeros)
+    return zeros
+
+
+def value(f: Any, source: str = "fun") -> float:
+    """The objective's value as a float."""
+    if isinstance(f, float):
+        return float(f)
+    if hasattr(f, "detach"):
+        return value(f.item() if f.numel() == 1 else f.tolist(), source)
+    if f is None:
+        raise TypeError(f"{source} returned None; it must return a number. Is a `return` missing?")
+    array = _checks.real_array(f"The value of {source}", f)
+    if array.size != 1:
+        raise ValueError(
+            f"{source} must return one number, but its value has shape {array.shape}. "
+            "Reduce it to a scalar, such as a sum of squares"
+        )
+    return float(array.item())

@@ -1,0 +1,170 @@
+"""Gradients by finite differences, with every probe inside the box and under the caps.
+
+Forward differences serve while the gradient is large. The solver clears `coarse` before any
+verdict, and from then on central differences take over, with steps that grow until f responds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmbroyden._checks import Array
+from lmbroyden._doors import arrays
+from lmbroyden._solver.loop import Solver
+from lmbroyden._solver.reasons import Reason
+
+SCHEMES = ("2-point", "3-point", "cs")
+SIGNAL = 1e4
+"""A central step grows until f changes by this many times its rounding error."""
+ROUNDS = 16
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """SciPy's `eps`, `finite_diff_rel_step` and `workers`."""
+
+    absolute: Array | None = None
+    relative: Array | None = None
+    map: Callable[..., Iterable[Any]] = map
+
+
+class CapReached(Exception):
+    def __init__(self, reason: Reason) -> None:
+        self.reason = reason
+
+
+class Differences:
+    def __init__(
+        self,
+        fun: Callable[[Any], Any],
+        scheme: str,
+        solver: Solver,
+        converter: arrays.Arrays,
+        settings: Settings,
+    ) -> None:
+        space = solver.space
+        if space.n != space.size:
+            raise ValueError("With process_group, fun must give the gradient of this rank's shard")
+        if scheme == "cs" and converter.library != "numpy":
+            raise ValueError('jac="cs" needs a NumPy x0. Use automatic differentiation instead')
+        self._fun, self._scheme, self._solver = fun, scheme, solver
+        self._arrays, self._settings = converter, settings
+        box, wide = solver.box, np.full(space.size, math.inf)
+        self._lower, self._upper = map(space.host, (box.lower, box.upper)) if box else (-wide, wide)
+        self._dtype = np.float64 if space.eps < 1e-10 else np.float32
+        self._grown = np.zeros(space.size)
+        self.latest = np.zeros(space.size)
+        """The latest estimate, with zeros for what has not been measured."""
+        solver.coarse = scheme == "2-point"
+
+    def gradient(self, f: float) -> Array:
+        """The gradient at the solver's trial point, where the objective is f."""
+        self._x, self._f = self._solver.space.host(self._solver.trial), f
+        self.latest = np.zeros(len(self._x))
+        todo = np.flatnonzero(self._lower < self._upper)
+        if self._scheme == "cs":
+            h = 1e-20 * self._sizes()[todo]
+            self.latest[todo] = self._evaluate(todo, self._x[todo] + 1j * h, np.imag) / h
+            return self.latest
+        if self._solver.coarse and len(todo):
+            todo = self._forward(todo)
+        self._central(todo)
+        return self.latest
+
+    def _forward(self, todo: Indices) -> Indices:
+        """Returns the variables for which a forward difference will not do."""
+        h = self._steps(math.sqrt(self._solver.watch.eps), np.maximum(abs(self._x), 1))[todo]
+        above, below = self._upper[todo] - self._x[todo], self._x[todo] - self._lower[todo]
+        moves, changes = self._changes(todo, np.where((above >= h) | (above >= below), h, -h))
+        with np.errstate(all="ignore"):
+            slopes = changes / moves
+        good = np.isfinite(slopes)
+        self.latest[todo[good]] = slopes[good]
+        if not (abs(changes) > 100 * self._rounding()).any():
+            self._solver.coarse = False
+            return todo
+        return todo[~good]
+
+    def _central(self, todo: Indices) -> None:
+        if not len(todo):
+            return
+        x = self._x
+        h = np.maximum(self._steps(self._solver.watch.eps ** (1 / 3), self._sizes()), self._grown)
+        room = np.maximum(self._upper - x, x - self._lower) / 2
+        longest = np.minimum(0.1 * np.maximum(abs(x), 1), room)
+        h = np.minimum(h, room)
+        self.latest[todo] = math.nan
+        for _ in range(ROUNDS):
+            above, below, step = self._upper[todo] - x[todo], x[todo] - self._lower[todo], h[todo]
+            first = np.where(above >= below, step, -step)
+            a, change_a = self._changes(todo, first)
+            b, change_b = self._changes(
+                todo, np.where(np.minimum(above, below) >= step, -1, 2) * first
+            )
+            with np.errstate(all="ignore"):
+                one_sided = np.where(np.isfinite(change_a / a), change_a / a, change_b / b)
+                slopes = (b * (change_a / a) - a * (change_b / b)) / (b - a)
+            good = np.isfinite(slopes)
+            fallback = np.where(np.isfinite(self.latest[todo]), self.latest[todo], one_sided)
+            self.latest[todo] = np.where(good, slopes, fallback)
+
+            signal, needed = np.maximum(abs(change_a), abs(change_b)), SIGNAL * self._rounding()
+            faint = good & (signal < needed) & (step < longest[todo])
+            edge = ~np.isfinite(signal) & (
+                step > 1e3 * np.spacing(abs(x[todo]).astype(self._dtype))
+            )
+            self._grown[todo] = np.where(signal < 100 * needed, step, step / 10)
+            longest[todo[edge]] = h[todo[edge]] = step[edge] / 30
+            h[todo[faint]] = np.minimum(10 * step, longest[todo])[faint]
+            todo = todo[faint | edge]
+            if not len(todo):
+                return
+
+    def _sizes(self) -> Array:
+        return self._solver.space.host(self._solver.audit.sizes(self._solver.trial, nonzero=True))
+
+    def _steps(self, relative: float, sizes: Array) -> Array:
+        given = self._settings
+        h = given.absolute if given.absolute is not None else sizes * relative
+        if given.absolute is None and given.relative is not None:
+            h = given.relative * np.where(self._x == 0, 1, abs(self._x))
+        return np.asarray(np.maximum(h, 2 * np.spacing(abs(self._x).astype(self._dtype))))
+
+    def _rounding(self) -> float:
+        return self._solver.watch.eps * abs(self._f) + self._solver.watch.noise
+
+    def _changes(self, todo: Indices, moves: Array) -> tuple[Array, Array]:
+        """Move each variable in turn. Returns the moves as rounded, and the changes of f."""
+        x = self._x[todo]
+        targets = np.clip((x + moves).astype(self._dtype), self._lower[todo], self._upper[todo])
+        return targets - x, self._evaluate(todo, targets, lambda f: f) - self._f
+
+    def _evaluate(self, todo: Indices, targets: Any, part: Callable[[Any], Any]) -> Array:
+        solver, options = self._solver, self._solver.options
+
+        def point(i: int, target: Any) -> Any:
+            x = self._x.astype(complex) if self._scheme == "cs" else solver.space.copy(solver.trial)
+            x[i] = target
+            return self._arrays.export(x)
+
+        # The evaluation at the point itself is counted when it is told, hence the 1.
+        if solver.nfev + 1 + len(todo) > options.maxfun:
+            raise CapReached(Reason.MAXFUN)
+        values = []
+        for f in self._settings.map(self._fun, map(point, todo.tolist(), targets.tolist())):
+            if self._scheme == "cs" and not np.iscomplexobj(f):
+                raise TypeError('jac="cs" needs fun to carry complex numbers through to its value')
+            values.append(arrays.value(part(f)))
+            solver.nfev += 1
+            solver.watch.observe(values[-1])
+            if solver.elapsed >= options.max_time:
+                raise CapReached(Reason.MAX_TIME)
+        return np.array(values)

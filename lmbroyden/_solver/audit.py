@@ -1,0 +1,153 @@
+"""Evaluations around a point that say whether it is stationary, or why no step from it works.
+
+Both use moves relative to each variable's own size, and compare the gradient with itself or f
+with itself, so neither depends on the units of f or of any variable.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lmbroyden._matrix.space import Space, Vector
+from lmbroyden._solver.box import Box
+
+SIZE_FLOOR = 1e-3
+"""A variable that tends to zero counts as this fraction of the largest it has been."""
+PROBES = 3
+PROBE_GAIN = 1e3
+"""A probe moves x this many times further than the tolerance, to rise above rounding."""
+DIAGNOSIS_MOVES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+
+
+class Audit:
+    STATE = ("reach", "response", "index", "move", "suspect", "mismatches", "changes")
+
+    def __init__(self, space: Space, box: Box | None, max_step: float, x: Vector) -> None:
+        self._space, self._box, self._max_step = space, box, max_step
+        self.reach = abs(x)
+        """The largest that each variable has been seen to be."""
+        self.response: Vector | None = None
+        """The largest change of each gradient entry, per relative move of x, over the probes."""
+        self.index, self.move = 0, 0.0
+        self.suspect = False
+        """Whether f changed over a probe by more than the gradients explain."""
+        self.mismatches: tuple[float, ...] = ()
+        self.changes: tuple[float, ...] = ()
+
+    def note(self, x: Vector) -> None:
+        self._space.xp.maximum(self.reach, abs(x), out=self.reach)
+
+    def sizes(self, x: Vector, nonzero: bool = False) -> Vector:
+        """Each variable's size. One that has always been zero has none, unless `nonzero`."""
+        sizes = self.reach * SIZE_FLOOR
+        self._space.xp.maximum(sizes, abs(x), out=sizes)
+        if nonzero:
+            sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
+        return sizes
+
+    def negligible(self, d: Vector, x: Vector, tolerance: float) -> bool:
+        """Whether the step d changes no variable by more than `tolerance` of its size."""
+        sizes = self.sizes(x)
+        sizes += self._space.eps * self._space.largest(sizes) / tolerance
+        sizes *= tolerance
+        return not self._space.any(abs(d) > sizes)
+
+    def start_probe(self, tolerance: float) -> None:
+        self.index, self.move, self.suspect = 0, PROBE_GAIN * tolerance, False
+        self.response = self._space.zeros()
+
+    def start_diagnosis(self) -> None:
+        self.index, self.mismatches, self.changes = 0, (), ()
+
+    def probe_point(self, x: Vector, g: Vector, flat: bool, out: Vector) -> None:
+        self._place(x, g, self.index, self.move, flat, out)
+
+    def diagnosis_point(self, x: Vector, g: Vector, out: Vector) -> None:
+        self._place(x, g, 0, DIAGNOSIS_MOVES[len(self.changes)], True, out)
+
+    def _place(
+        self, x: Vector, g: Vector, pattern: int, move: float, nonzero: bool, out: Vector
+    ) -> None:
+        """Move each variable by half to all of `move` times its size: downhill in pattern 0."""
+        space, box = self._space, self._box
+        noise = np.arange(space.offset + 1.0, space.offset + space.size + 1)
+        noise *= math.sqrt(2 + 3 * pattern)
+        np.sin(np.square(noise, out=noise), out=noise)  # irregular, and free of any generator
+        out[:] = space.adopt("noise", noise)
+        del noise
+        backward = out > 0 if pattern else g > 0
+        space.xp.abs(out, out=out)
+        out += 1
+        out *= self.sizes(x, nonzero)
+        out[backward] *= -1
+        if box is not None:
+            cramped = box.outside(x + out * max(move, DIAGNOSIS_MOVES[0]))
+            out[cramped & (backward == (box.upper - x > x - box.lower))] *= -1
+        out *= move / 2
+        space.xp.clip(out, -self._max_step / 2, self._max_step / 2, out=out)
+        out += x
+        if box is not None:
+            box.clip(out)
+
+    def compare(
+        self, x: Vector, g: Vector, there: Vector, g_there: Vector, change: float
+    ) -> tuple[float, float]:
+        """How far `change` is from the trapezoid rule's, and the size of the curvature term.
+
+        `there` and `g_there` are left holding |s| and |y|.
+        """
+        xp = self._space.xp
+        there -= x
+        g_there -= g
+        sg, sy = self._space.dots((there, g), (there, g_there))
+        (curvature,) = self._space.dots((xp.abs(there, out=there), xp.abs(g_there, out=g_there)))
+        return change - sg - sy / 2, curvature
+
+    def record_probe(self, y: Vector | None, suspect: bool) -> bool:
+        """Take |y| of one probe, or None if it was not finite. Returns whether it was the last."""
+        if y is None:
+            self.move /= 30
+        else:
+            y /= self.move
+            self._space.xp.maximum(self.response, y, out=self.response)
+            self.suspect |= suspect
+        self.index += 1
+        return self.index == PROBES
+
+    def stationary(self, g: Vector, tolerance: float) -> bool:
+        """Whether a relative change of x by `tolerance` accounts for every entry of g."""
+        assert self.response is not None
+        return not self._space.any(abs(g) > tolerance * self.response)
+
+    def rescue(self, x: Vector, g: Vector, tolerance: float, d: Vector) -> None:
+        """Write a Newton step for each variable that is not stationary, as if it were alone."""
+        assert self.response is not None
+        xp = self._space.xp
+        xp.divide(g, xp.maximum(self.response, abs(g), out=d), out=d)
+        d[~(abs(g) > tolerance * self.response)] = 0
+        d *= self.sizes(x, nonzero=True)
+        d *= -1
+
+    def record_diagnosis(self, mismatch: float, change: float) -> bool:
+        """Returns whether it was the last point."""
+        self.mismatches += (mismatch,)
+        self.changes += (change,)
+        return len(self.changes) == len(DIAGNOSIS_MOVES)
+
+    def gradient_is_wrong(self, rounding: float) -> bool:
+        """A wrong gradient misses f in proportion to the move. Noise misses it by any amount."""
+        rates = [e / move for e, move in zip(self.mismatches, DIAGNOSIS_MOVES, strict=False)]
+        return any(
+            all(
+                abs(rate - rates[k]) < 0.25 * abs(rates[k]) for rate in (rates[k - 1], rates[k + 1])
+            )
+            and abs(self.mismatches[k + 1]) > rounding
+            and (self.changes[k + 1] != 0 or not any(self.changes))
+            for k in range(1, len(rates) - 1)
+        )
+
+    def noise(self) -> float:
+        """The largest mismatch over moves too short for curvature to explain it."""
+        return max((abs(e) for e in self.mismatches[2:] if math.isfinite(e)), default=0.0)

@@ -1,0 +1,32 @@
+"""The record of a run, one entry per iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+COLUMNS = ("fun", "grad_norm", "step", "phi", "tau", "held", "pair", "pairs", "nfev", "time")
+PAIR_NAMES = np.array(["kept", "corrected", "skipped"])
+
+
+class History(dict[str, NDArray[Any]]):
+    """Arrays with one entry per iteration, as keys and as attributes."""
+
+    def __init__(self, rows: Sequence[Sequence[float]]) -> None:
+        table = np.array(rows, dtype=float).reshape(-1, len(COLUMNS))
+        super().__init__(zip(COLUMNS, table.T.copy(), strict=True))
+        for name in ("held", "pair", "pairs", "nfev"):
+            self[name] = self[name].astype(int)
+        self["pair"] = PAIR_NAMES[self["pair"]]
+
+    def __getattr__(self, name: str) -> NDArray[Any]:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"history has no {name!r}; it has {', '.join(self)}") from None
+
+    def __repr__(self) -> str:
+        return f"<{len(self['fun'])} iterations of {', '.join(self)}>"

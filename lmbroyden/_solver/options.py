@@ -1,0 +1,110 @@
+"""The options of a run: their checks, and what "auto" means."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from lmbroyden import _checks, _policies
+from lmbroyden._matrix.window import MAX_MEMORY
+from lmbroyden._policies import Rule
+from lmbroyden._solver.line_search import LineSearch
+
+DEFAULT_MAXITER = 15_000
+
+DEFAULTS: dict[str, Any] = {
+    "phi_policy": "auto",
+    "memory": None,
+    "bounds": None,
+    "initial": "auto",
+    "conjugate": "auto",
+    "gtol": None,
+    "ftarget": None,
+    "maxiter": None,
+    "maxfun": None,
+    "max_time": None,
+    "max_step": None,
+    "line_search": None,
+}
+
+
+@dataclass(kw_only=True)
+class Options:
+    """Checked options, with every "auto" settled. A limit that is not set is infinite."""
+
+    rules: tuple[Rule, ...]
+    memory: int
+    initial: Any
+    conjugate: bool
+    gtol: float | None
+    ftarget: float
+    maxiter: float
+    maxfun: float
+    max_time: float
+    max_step: float
+    c1: float
+    c2: float
+    max_trials: int
+    first_step: float | None
+    ftol: float | None = None
+    """SciPy's test on the decrease of f, which only `scipy_method` offers."""
+
+
+def resolve(n: int, given: dict[str, Any], others: tuple[str, ...] = ()) -> Options:
+    """Check the `given` options, bar `bounds`. `others` are the caller's own, for suggestions."""
+    for name in given.keys() - DEFAULTS.keys():
+        raise TypeError(_checks.unknown("option", name, (*DEFAULTS, *others)))
+    options = DEFAULTS | given
+    rules = _policies.resolve(options["phi_policy"])
+    self_scaling = any(rule is _policies.ssbroyden for rule in rules)
+
+    initial, conjugate, memory = options["initial"], options["conjugate"], options["memory"]
+    if isinstance(initial, str):
+        initial = initial.lower()
+        if initial == "auto":
+            initial = "scalar" if self_scaling else "diagonal"
+    if isinstance(conjugate, str) and conjugate.lower() == "auto":
+        conjugate = not self_scaling
+    elif isinstance(conjugate, str) or conjugate not in (True, False):
+        raise ValueError(f'conjugate must be True, False or "auto", not {conjugate!r}')
+    if memory is None:
+        memory = _default_memory(n, self_scaling)
+
+    search = LineSearch() if options["line_search"] is None else options["line_search"]
+    if not isinstance(search, LineSearch):
+        raise TypeError(f"line_search must be a lmbroyden.LineSearch or None, not {search!r}")
+    c2 = search.c2 or (0.1 if rules == (1.0,) and search.c1 < 0.1 else 0.9)
+
+    def limit(name: str, whole_from: int | None = None, default: float = math.inf) -> float:
+        value = options[name]
+        if value is None:
+            return default
+        if whole_from is None or _checks.number(name, value) == math.inf:
+            return _checks.positive(name, value, or_zero=name == "max_time")
+        return _checks.integer(name, value, whole_from)
+
+    gtol, ftarget = options["gtol"], options["ftarget"]
+    budgeted = options["maxfun"] is not None or options["max_time"] is not None
+    return Options(
+        rules=rules,
+        memory=_checks.integer("memory", memory, 1, MAX_MEMORY),
+        initial=initial,
+        conjugate=bool(conjugate),
+        gtol=None if gtol is None else _checks.positive("gtol", gtol, or_zero=True),
+        ftarget=-math.inf if ftarget is None else _checks.number("ftarget", ftarget),
+        maxiter=limit("maxiter", 0, math.inf if budgeted else DEFAULT_MAXITER),
+        maxfun=limit("maxfun", 1),
+        max_time=limit("max_time"),
+        max_step=limit("max_step"),
+        c1=search.c1,
+        c2=c2,
+        max_trials=search.max_trials,
+        first_step=search.first_step,
+    )
+
+
+def _default_memory(n: int, self_scaling: bool) -> int:
+    if self_scaling:
+        return 100 if n <= 100_000 else 50
+    return 30 if n < 100 else 10

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from scripts.benchmark import merit
 from scripts.benchmark.campaign import Results
@@ -141,6 +141,8 @@ def _overhead(by_size: Figures) -> Figure:
         ax.set(xscale="log", yscale="log", xlabel="Variables, n")
     absolute.set_ylabel("Solver time per evaluation (µs)")
     relative.set_ylabel(f"Ratio to {first}")
+    relative.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    relative.yaxis.set_minor_formatter(NullFormatter())
     relative.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     figure.suptitle("Overhead with the objective excluded: M = 10, one thread")
     return _with_legend(figure)

@@ -31,10 +31,10 @@ def section(name: str, results: Results, quick: bool) -> Iterator[str]:
     suite = SUITES[name]
     budget = suite.protocol.budget
     limit = f"{budget.evaluations:,} evaluations or " if suite.protocol.test != "own" else ""
-    subset = f" of the quick subset (n <= {QUICK_SIZE:,}, slow objectives left out)"
+    subset = f", from the quick subset (n <= {QUICK_SIZE:,}, slow objectives left out)"
     yield f"## {suite.title}"
     yield paragraph(
-        f"{len(_baseline(results))} problems{subset if quick or suite.quick else ''}. "
+        f"Problems: {len(_baseline(results))}{subset if quick or suite.quick else ''}. "
         f"Every run, of any solver, is cut off at {limit}{budget.seconds:g} s."
     )
     if suite.protocol.test == "own":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import signal
 import traceback
@@ -12,6 +13,7 @@ from itertools import groupby
 from multiprocessing.connection import Connection, wait
 from time import monotonic
 
+from problems.problem import Problem
 from scripts.benchmark import environment, solvers
 from scripts.benchmark.catalogue import Entry
 from scripts.benchmark.environment import SetupError
@@ -115,7 +117,6 @@ class _Worker:
 def _serve(pipe: Connection, library: str) -> None:
     """For each batch, send the size of its problem and then a run for each job."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends its children itself.
-    warm: set[str] = set()
     library_loaded = False
     try:
         while True:
@@ -126,12 +127,10 @@ def _serve(pipe: Connection, library: str) -> None:
                 solvers.warm_up(solvers.build("lmbroyden"))
                 library_loaded = True
                 environment.require_library(library)
-            for spec in {job.solver for job in jobs} - warm:
-                solvers.warm_up(solvers.build(spec))
-                warm.add(spec)
             problem = jobs[0].entry.load()
             pipe.send(problem.n)
             for job in jobs:
+                _settle(problem, job.solver)
                 pipe.send(run(problem, job.solver, job.protocol))
     except (EOFError, ConnectionError):
         return  # The parent is gone.
@@ -139,3 +138,11 @@ def _serve(pipe: Connection, library: str) -> None:
         pipe.send(error)
     except Exception:
         pipe.send(SetupError(traceback.format_exc()))
+
+
+def _settle(problem: Problem, spec: str) -> None:
+    """Keep imports, cold caches and others' garbage off the clock, whichever solver goes first."""
+    problem.fun(problem.x0)
+    solvers.warm_up(solvers.build(spec))
+    gc.collect()
+    gc.freeze()  # A full collection, with JAX and PyTorch loaded, outlasts many whole runs.

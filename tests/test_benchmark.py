@@ -1,0 +1,238 @@
+"""The harness counts and judges truthfully, survives its solvers, and resumes."""
+
+import csv
+import math
+import os
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from problems import cutest
+from problems.problem import Problem
+from scripts.benchmark import (
+    campaign,
+    catalogue,
+    cli,
+    environment,
+    merit,
+    overhead,
+    solvers,
+    stopwatch,
+    targets,
+    workers,
+)
+from scripts.benchmark.referee import Budget, Referee, Stop, gradient_norm, tolerance
+from scripts.benchmark.runs import Protocol, Run, run
+from scripts.benchmark.store import Store
+from scripts.benchmark.suites import CUTEST, OURS_10, OWN_STOPPING, SUITES
+
+ROSENBROCK = cutest.load("ROSENBR")
+MODULES = {
+    "lmbroyden": "lmbroyden",
+    "scipy": "scipy",
+    "liblbfgs": "lbfgs",
+    "nlopt": "nlopt",
+    "torch": "torch",
+}
+
+
+@pytest.fixture(autouse=True)
+def own_environment():
+    """The harness sets thread counts for its children, which other tests must not inherit."""
+    before = dict(os.environ)
+    yield
+    os.environ.clear()
+    os.environ.update(before)
+
+
+@pytest.fixture(params=MODULES)
+def spec(request):
+    pytest.importorskip(MODULES[request.param])
+    return request.param
+
+
+def rows(*evaluations):
+    """Runs on problems P0, P1, ...; None is unsolved."""
+    return [
+        Run(f"P{i}", 2, "scipy", "solved" if count else "gave up", "", count or 1, 1.0, fun=0.0)
+        for i, count in enumerate(evaluations)
+    ]
+
+
+def test_the_gradient_is_projected_and_points_outside_never_pass():
+    box = Problem("box", ROSENBROCK.fun, np.zeros(2), np.zeros(2), np.array([1, np.inf]))
+    assert gradient_norm(box, np.array([0.0, 1e20]), np.array([5.0, -0.5])) == 0.5
+    assert gradient_norm(box, np.array([0.75, 0.0]), np.array([-5.0, 1.0])) == 0.25
+    assert gradient_norm(box, np.array([-1e-9, 0.0]), np.zeros(2)) == math.inf
+
+
+@pytest.mark.parametrize(("slope", "expected"), [(1.0, 1e-5), (1e8, 1e-2), (math.inf, 1e-5)])
+def test_the_tolerance_follows_a_large_first_gradient(slope, expected):
+    problem = Problem("line", lambda x: (0.0, np.array([slope])), np.zeros(1))
+    assert tolerance(problem) == pytest.approx(expected)
+
+
+def test_a_nan_is_no_solution_and_the_verdict_is_final():
+    problem = Problem("nan", lambda x: (math.nan, np.zeros(1)), np.zeros(1))
+    referee = Referee(problem, Budget(evaluations=2, seconds=math.inf), gtol=1.0)
+    referee(problem.x0)
+    for _ in range(3):
+        with pytest.raises(Stop):
+            referee(problem.x0)
+    assert (referee.verdict, referee.evaluations) == ("evaluations", 2)
+
+
+def test_the_count_is_scipys_own():
+    options = {"gtol": 1e-5, "ftol": 0}
+    direct = optimize.minimize(
+        ROSENBROCK.fun, ROSENBROCK.x0, jac=True, method="L-BFGS-B", options=options
+    )
+    assert run(ROSENBROCK, "scipy", CUTEST).evaluations == direct.nfev
+
+
+def test_each_solver_is_stopped_by_the_test_or_the_budget(spec):
+    solved = run(ROSENBROCK, spec, CUTEST)
+    assert solved.solved and solved.grad_norm <= 1e-5
+    short = run(ROSENBROCK, spec, Protocol("common", Budget(7, math.inf)))
+    assert (short.outcome, short.evaluations) == ("evaluations", 7)
+    assert run(ROSENBROCK, spec, Protocol("common", Budget(7, 0))).outcome == "time"
+    np.testing.assert_array_equal(ROSENBROCK.x0, [-1.2, 1])
+
+
+def test_an_exception_is_a_crash_even_inside_c(spec):
+    def fragile(x):
+        if not np.array_equal(x, ROSENBROCK.x0):
+            raise ZeroDivisionError("here")
+        return ROSENBROCK.fun(x)
+
+    row = run(replace(ROSENBROCK, fun=fragile), spec, CUTEST)
+    assert (row.outcome, row.reason) == ("crash", "ZeroDivisionError: here")
+
+
+def test_claims_are_checked_by_a_restart():
+    def outcome(problem, spec):
+        return run(problem, spec, OWN_STOPPING).outcome
+
+    assert outcome(ROSENBROCK, "scipy") == "true success"
+    assert outcome(ROSENBROCK, "scipy:ftol=0.1") == "false success"
+    assert outcome(ROSENBROCK, "scipy:maxiter=2") == "true failure"
+    assert outcome(replace(ROSENBROCK, x0=np.full(2, 1.0001)), "scipy:maxiter=1") == "false failure"
+
+
+def test_specifications_have_one_spelling():
+    assert solvers.canonical('lmbroyden: memory = 5, initial="scalar"') == solvers.canonical(
+        "lmbroyden:initial='scalar',memory=5"
+    )
+    for wrong in ("newton", "lmbroyden:5", "lmbroyden:memory=="):
+        with pytest.raises(ValueError, match=r"unknown solver|cannot read"):
+            solvers.canonical(wrong)
+
+
+def test_every_configured_variant_of_ours_runs():
+    specs = {spec for suite in SUITES.values() for spec in suite.solvers.values()}
+    brief = Protocol("none", Budget(3, math.inf))
+    ends = {run(ROSENBROCK, spec, brief).outcome for spec in specs if solvers.is_ours(spec)}
+    assert ends == {"evaluations"}
+
+
+def test_the_halves_never_move():
+    halves = [catalogue.half(name) for name in ("logistic-cancer", "hinge-cancer")]
+    assert halves == ["tuning", "held-out"]
+
+
+def test_ratios_count_only_what_both_solve():
+    found = merit.compare(rows(10, 90, 5, None), rows(40, 10, None, 7))
+    assert (found.solved, found.both, found.over_twice, found.under_half) == (3, 2, 1, 1)
+    assert found.evaluations == pytest.approx(1.5)
+
+
+def test_performance_ratios():
+    results = {"a": rows(10, None, None), "b": rows(30, 5, None)}
+    ratios = merit.performance_ratios(results, "evaluations")
+    np.testing.assert_array_equal([ratios["a"], ratios["b"]], [[1, np.inf, np.inf], [3, 1, np.inf]])
+
+
+def test_a_missed_target_says_so():
+    results = {"bounded": {"SciPy": rows(10, 10, 10), OURS_10: rows(5, 5, None)}}
+    lines = list(targets.section(results, {}))[-1].splitlines()
+    assert "0.500" in lines[2] and "| met" in lines[2]
+    assert "-1" in lines[-1] and "missed" in lines[-1]
+
+
+class Fatal(catalogue.Entry):
+    """A problem whose first evaluation ends the process."""
+
+    def load(self):
+        return replace(ROSENBROCK, fun=lambda x: os._exit(3))
+
+
+def test_a_dead_process_costs_only_its_own_run():
+    entries = [Fatal("cutest", "A"), catalogue.Entry("cutest", "BEALE")]
+    jobs = [workers.Job(entry, "scipy", CUTEST) for entry in entries]
+    first, second = (row for _, row in workers.execute(jobs, 1, environment.library_digest()))
+    assert (first.outcome, first.reason) == ("crash", "process ended with code 3")
+    assert second.solved
+
+
+def test_a_worker_refuses_another_version_of_the_library():
+    job = workers.Job(catalogue.Entry("cutest", "BEALE"), "lmbroyden", CUTEST)
+    with pytest.raises(environment.SetupError, match="source changed"):
+        list(workers.execute([job], 1, "another hash"))
+
+
+def test_resuming_repeats_only_what_is_missing_or_stale(tmp_path, monkeypatch):
+    executed = []
+
+    def execute(jobs, processes, library):
+        executed.append([job.solver for job in jobs])
+        yield from ((job, rows(5)[0]) for job in jobs)
+
+    monkeypatch.setattr(workers, "execute", execute)
+    plan = campaign.plan(SUITES["own"], campaign.Selection(["beale"], ["scipy", "lmbroyden"]))
+    for library, fresh in (("old", False), ("old", False), ("new", False), ("new", True)):
+        with closing(Store(tmp_path / "runs.sqlite")) as store:
+            store.library = library
+            results = campaign.carry_out({"own": plan}, store, 1, fresh)
+        assert results == {"own": {"scipy": rows(5), "lmbroyden": rows(5)}}
+    assert executed == [["scipy", "lmbroyden"], [], ["lmbroyden"], ["scipy", "lmbroyden"]]
+
+
+def test_the_stopwatch_leaves_the_objective_out(monkeypatch):
+    clock = [0.0]
+
+    def slow(x):
+        clock[0] += 100
+        return 0.0, x
+
+    def solver(fun, problem):
+        while True:
+            fun(problem.x0)
+            clock[0] += 2
+
+    monkeypatch.setattr(stopwatch, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(solvers, "build", lambda spec: solver)
+    assert stopwatch.seconds_per_evaluation("any", replace(ROSENBROCK, fun=slow), 10) == 2
+
+
+def test_peak_memory_sees_scipys_workspace():
+    assert 25 < stopwatch.floats_per_variable("scipy", stopwatch.springs(5000), 10) < 45
+
+
+def test_overhead_is_shown_against_the_first_row():
+    text = "\n".join(overhead.section({"time": {100: {"SciPy": 4e-5, "NLopt": 1e-5}}}))
+    assert "10.0 (0.25)" in text
+
+
+def test_the_command_writes_tables_figures_and_rows(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(cli, "STORE", tmp_path / "runs.sqlite")
+    flags = "own --problems BEALE ROSEN* --solvers scipy lmbroyden:memory=5 --jobs 1 --out"
+    cli.main([*flags.split(), str(tmp_path)])
+    with (tmp_path / "runs.csv").open() as file:
+        assert [row["outcome"] for row in csv.DictReader(file)] == ["solved"] * 4
+    assert capsys.readouterr().out in (tmp_path / "summary.md").read_text(encoding="utf-8")
+    assert (tmp_path / "profiles-own.png").read_bytes().startswith(b"\x89PNG")
+    assert environment.library_digest() in (tmp_path / "environment.csv").read_text()

@@ -1,0 +1,125 @@
+"""Convergence plots. They need matplotlib, which is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence"]
+
+_X_LABELS = {"nfev": "Function evaluations", "nit": "Iterations", "time": "Time (s)"}
+_Y_LABELS = {"grad_norm": r"Gradient norm, $\|g\|_\infty$", "fun": r"Objective, $f$"}
+
+# Okabe and Ito's colours, less the yellow. Dashes and end markers tell curves apart in grey too.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), ":")
+_MARKERS = "os^Dv"
+
+
+def convergence(
+    results: Mapping[Any, Any],
+    ax: Axes | None = None,
+    *,
+    x: Literal["nfev", "nit", "time"] = "nfev",
+    y: Literal["grad_norm", "fun"] = "grad_norm",
+) -> Axes:
+    """Draw one curve for each result, with a marker where its run ended.
+
+    Parameters
+    ----------
+    results : mapping of label to result
+        Results of `lmbroyden.minimize`, or of any solver if given a `history`: a mapping
+        that holds one value per iteration under the names that `x` and `y` choose.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new pyplot figure.
+    x : "nfev", "nit" or "time"
+        The cost along the horizontal axis.
+    y : "grad_norm" or "fun"
+        The vertical axis. It is logarithmic unless a value is negative or none is positive.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import lmbroyden, lmbroyden.plot
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> results = {
+    ...     policy: lmbroyden.minimize(rosen, [-1.2, 1.0], jac=rosen_der, phi_policy=policy)
+    ...     for policy in ("bfgs", "sr1")
+    ... }
+    >>> lmbroyden.plot.convergence(results).figure.savefig("convergence.png")  # doctest: +SKIP
+    """
+    for name, value, choices in (("x", x, _X_LABELS), ("y", y, _Y_LABELS)):
+        if value not in choices:
+            raise ValueError(
+                f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}"
+            )
+    # A result is itself a mapping, and passing one bare is the likely slip.
+    if not isinstance(results, Mapping) or hasattr(results, "history"):
+        raise TypeError('results must map labels to results, as in convergence({"bfgs": result})')
+    if not results:
+        raise ValueError("results is empty, so there is nothing to plot")
+    curves = [(str(label), *_curve(label, result, x, y)) for label, result in results.items()]
+
+    if ax is None:
+        ax = _new_axes()
+    for index, (label, costs, values) in enumerate(curves, start=len(ax.lines)):
+        ax.plot(
+            costs,
+            values,
+            label=label,
+            color=_COLOURS[index % len(_COLOURS)],
+            linestyle=_DASHES[index % len(_DASHES)],
+            linewidth=1.3,
+            marker=_MARKERS[index % len(_MARKERS)],
+            markersize=5,
+            markevery=[values.size - 1] if values.size else None,
+        )
+    drawn = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+    ax.set_yscale("log" if (drawn > 0).any() and not (drawn < 0).any() else "linear")
+    ax.set(xlabel=_X_LABELS[x], ylabel=_Y_LABELS[y])
+    ax.grid(True, color="0.9", linewidth=0.6)
+    ax.legend(handlelength=3.5, edgecolor="none")
+    return ax
+
+
+def _curve(
+    label: object, result: Any, x: str, y: str
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    history = (
+        result.get("history") if isinstance(result, Mapping) else getattr(result, "history", None)
+    )
+    if history is None:
+        raise ValueError(
+            f"the result {label!r} has no history. Those of lmbroyden.minimize have one; for "
+            f"another solver, record {x!r} and {y!r} at each iteration in a dict, result.history"
+        )
+
+    def column(key: str) -> NDArray[np.float64]:
+        if key not in history:
+            raise ValueError(f"the history of {label!r} has no {key!r}")
+        return np.asarray(history[key], dtype=np.float64)
+
+    values = column(y)
+    costs = np.arange(1, values.size + 1, dtype=np.float64) if x == "nit" else column(x)
+    if values.ndim != 1 or costs.shape != values.shape:
+        raise ValueError(f"in the history of {label!r}, {x!r} and {y!r} must be equally long lists")
+    return costs, values
+
+
+def _new_axes() -> Axes:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("lmbroyden.plot needs matplotlib: pip install matplotlib") from error
+    _, ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

@@ -57,7 +57,7 @@ cdef class Recursion:
     cdef double tiny, margin
     cdef object n
     cdef readonly object record
-    cdef readonly double scale
+    cdef readonly double scale, pivot
     cdef readonly bint invertible
     cdef readonly int held
 
@@ -69,7 +69,7 @@ cdef class Recursion:
         self.p, self.q = zeros((2, memory))
         self.slots = zeros(memory, dtype=np.intp)
         self.log = self.record = zeros((memory, 4))
-        self.scale, self.invertible = 1.0, True
+        self.scale, self.pivot, self.invertible = 1.0, 1.0, True
 
     def rebuild(self, Py_ssize_t first, Py_ssize_t count, rules, arrivals, double gamma):
         cdef Py_ssize_t i, j, side, row
@@ -78,6 +78,7 @@ cdef class Recursion:
         if not (0 <= count <= self.memory and first >= 0):
             raise ValueError("the pairs do not fit the window")
         self.count, self.invertible, self.held, self.scale = count, True, 0, gamma
+        self.pivot = 1
         for j in range(count):
             self.slots[j] = (first + j) % self.memory
         for side in range(2):
@@ -154,7 +155,7 @@ cdef class Recursion:
         return 0
 
     cdef void update(self, Step* step, double* direct, double* inverse) noexcept:
-        cdef double sy = step.sy, phi = step.phi, tau = step.tau, left, right, psi
+        cdef double sy = step.sy, phi = step.phi, tau = step.tau, left, right, psi, pivot
         cdef double b = step.sBs / sy, h = step.yHy / sy
         if step.kind == UNDEFINED:
             direct[0] = direct[1] = direct[2] = inverse[0] = inverse[1] = inverse[2] = 0
@@ -171,8 +172,11 @@ cdef class Recursion:
             direct[2] = (1 + tau * phi * b) / sy
             inverse[0], inverse[1] = -phi * b / ((left + right) * tau * sy), -psi / (tau * sy)
             inverse[2] = (1 + psi * h / tau) / sy
-        if not fabs(left + right) > PIVOT_TOLERANCE * (fabs(left) + fabs(right)):
+        pivot = fabs(left + right) / (fabs(left) + fabs(right))
+        if not pivot > PIVOT_TOLERANCE:
             self.invertible = False
+        elif pivot < self.pivot:
+            self.pivot = pivot
         if not self.invertible:
             inverse[0] = inverse[1] = inverse[2] = 0
 

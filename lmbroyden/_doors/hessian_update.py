@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy
 
@@ -27,7 +29,8 @@ class BroydenUpdate(HessianUpdateStrategy):  # type: ignore[misc]
 
     A pair with y's <= 0 is kept only if the policy answers it with SR1, which can then model
     negative curvature. Zero steps and pairs whose update is undefined are skipped. With
-    "inv_hess", an update that would make B singular is replaced by BFGS.
+    "inv_hess", an update that would make B singular is replaced by BFGS. A step that exactly
+    retraces the last one, as after a rejected trial point, undoes the last update.
 
     Examples
     --------
@@ -44,6 +47,8 @@ class BroydenUpdate(HessianUpdateStrategy):  # type: ignore[misc]
         self._rules, self._initial = _policies.resolve(phi_policy), initial
         self._matrix: BroydenMatrix | None = None
         self._inverted = False
+        self._last: tuple[Array, BroydenMatrix] | None = None
+        """The last step, and the matrix as it was before it."""
 
     def initialize(self, n: int, approx_type: str) -> None:
         """Start afresh on n variables, as the Hessian ("hess") or its inverse ("inv_hess").
@@ -55,11 +60,18 @@ class BroydenUpdate(HessianUpdateStrategy):  # type: ignore[misc]
         inverted = approx_type == "inv_hess"
         rules = [_Guarded(rule, inverted) for rule in self._rules]
         self._matrix = BroydenMatrix(n, self._memory, rules, self._initial)
-        self._inverted = inverted
+        self._inverted, self._last = inverted, None
 
     def update(self, delta_x: ArrayLike, delta_grad: ArrayLike) -> None:
         """Take in a step and the change in the gradient over it, unless the pair is skipped."""
-        self._initialized().update(delta_x, delta_grad)
+        matrix, step = self._initialized(), _checks.real_array("delta_x", delta_x)
+        # trust-krylov goes back to x after a rejected step, and reuses the Lanczos basis it built
+        # there. If the matrix has changed meanwhile, it gives up with "a bad approximation".
+        if self._last and np.array_equal(-step, self._last[0]):
+            self._matrix, self._last = self._last[1], None
+            return
+        self._last = step.copy(), copy.copy(matrix)
+        matrix.update(step, delta_grad)
 
     def dot(self, p: ArrayLike) -> Array:
         """B p, or H p for "inv_hess"."""

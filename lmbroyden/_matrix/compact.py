@@ -14,6 +14,9 @@ from lmbroyden._matrix.base import Base
 from lmbroyden._matrix.recursion import DIRECT, INVERSE, KIND, RANK_ONE, SCALE, UNDEFINED
 from lmbroyden._matrix.window import Window
 
+CANCELLATION = 1e-3
+"""A solve is refined when Algorithm 2 may have cancelled to this fraction of its terms."""
+
 
 class CompactForm:
     """A reading of `window`, valid until its rows are next written."""
@@ -30,6 +33,14 @@ class CompactForm:
         return self.base.times(stack + coefficients @ self._rows)
 
     def inverse_times(self, stack: Array) -> Array:
+        result = self._inverse_times(stack)
+        if min(self._recursion.pivot, self.base.scale / self.window.gamma) < CANCELLATION:
+            # A matrix along the way was nearly singular, or the taus have made inv(A) huge.
+            # Algorithm 1 divides by neither, so its residual is sound: this squares the error.
+            result += self._inverse_times(stack - self.times(result))
+        return result
+
+    def _inverse_times(self, stack: Array) -> Array:
         """The last line of Algorithm 2."""
         result = self._middle(INVERSE, stack @ self._rows.T) @ self._rows
         result += self.base.solve(stack)

@@ -228,6 +228,8 @@ class BroydenMatrix(_Symmetric):
     def inverse(self) -> _Symmetric:
         """H, the inverse of B, as a `LinearOperator` with `todense`. It follows later updates.
 
+        (`B.H` is SciPy's name for the adjoint, which is B.)
+
         >>> BroydenMatrix(2, initial=4.0).inverse @ np.ones(2)
         array([0.25, 0.25])
         """
@@ -278,8 +280,9 @@ class BroydenMatrix(_Symmetric):
 
         An operator B0 must have a `slogdet` method of its own.
 
-        >>> BroydenMatrix(100, initial=math.e).slogdet()
-        (1.0, 100.0)
+        >>> sign, logdet = BroydenMatrix(3, initial=2.0).slogdet()
+        >>> round(sign * math.exp(logdet), 9)
+        8.0
         """
         if self._is_singular():
             return 0.0, -math.inf

@@ -61,6 +61,8 @@ class Recursion:
         self.scale = 1.0
         self.invertible = True
         """False if a matrix along the way was singular: the INVERSE side is then void."""
+        self.pivot = 1.0
+        """The least fraction of its terms that a pivot of the INVERSE side has kept."""
         self.held = 0
         """How many pairs had their phi overridden."""
 
@@ -83,7 +85,7 @@ class Recursion:
         self._own = own = self._gram[rows[:, :, None], rows[:, None, :]]
         self._other = other = self._gram[rows[::-1, :, None], rows[:, None, :]]
         ss, yy = np.diagonal(own, axis1=1, axis2=2).copy()
-        self.invertible, self.held = True, 0
+        self.invertible, self.pivot, self.held = True, 1.0, 0
         self.scale = c = gamma
         for j, slot in enumerate(slots.tolist()):
             sy, sBs = other[DIRECT, j, j], c * own[DIRECT, j, j]
@@ -164,8 +166,11 @@ class Recursion:
             direct = -tau * (1 - phi) / sBs, -tau * phi / sy, (1 + tau * phi * b) / sy
             # (1 - psi) / y'Hy is written as phi b / (sigma y's), which needs no y'Hy != 0.
             inverse = -phi * b / (sigma * tau * sy), -psi / (tau * sy), (1 + psi * h / tau) / sy
-        if not abs(terms[0] + terms[1]) > PIVOT_TOLERANCE * (abs(terms[0]) + abs(terms[1])):
+        pivot = float(abs(terms[0] + terms[1]) / (abs(terms[0]) + abs(terms[1])))
+        if not pivot > PIVOT_TOLERANCE:
             self.invertible = False
+        elif pivot < self.pivot:
+            self.pivot = pivot
         return direct, inverse if self.invertible else nothing
 
     def apply(self, side: int, products: Array, factor: float) -> Array:

@@ -6,9 +6,7 @@ the answer stands.
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse.linalg
@@ -30,22 +28,30 @@ NUDGE = 1e-7
 
 def solve(form: CompactForm, pencil: Pencil, stack: Array, shift: float) -> Array:
     """Each row of `stack` times the inverse of B + shift I."""
+    base = form.base
 
     def times(vectors: Array) -> Array:
         return form.times(vectors) + shift * vectors
 
     # The probe exposes a singular matrix even when the user's vectors lie in its range.
     sizes = abs(stack).max(axis=1, keepdims=True)
-    targets = np.vstack([stack / np.where(sizes > 0, sizes, 1), probe(form.base.n)])
+    targets = np.vstack([stack / np.where(sizes > 0, sizes, 1), probe(base.n)])
     best, least = targets, math.inf
-    for inverse in _approximate_inverses(form.base, pencil, times, shift):
-        solution, error = _refine(times, inverse, targets)
+    # A + shift I can be singular where B + shift I is not. A nearby shift then stands in for it.
+    for nearby in (shift, shift * (1 + NUDGE)) if base.is_explicit else (shift,):
+        try:
+            inverse = (
+                _woodbury(base, pencil, nearby) if base.is_explicit else _minres(base, times, shift)
+            )
+            solution, error = _refine(times, inverse, targets)
+        except np.linalg.LinAlgError:
+            continue
         if error < least:
             best, least = solution, error
         if least <= TRUSTED:
             break
     if least > SINGULAR:
-        doubt = "" if form.base.is_explicit else ", or too ill-conditioned for MINRES"
+        doubt = "" if base.is_explicit else ", or too ill-conditioned for MINRES"
         raise np.linalg.LinAlgError(
             f"B + shift I is singular to working precision at shift={shift!r}{doubt}. "
             "Try another shift"
@@ -54,25 +60,19 @@ def solve(form: CompactForm, pencil: Pencil, stack: Array, shift: float) -> Arra
     return solutions
 
 
-def _approximate_inverses(base: Base, pencil: Pencil, times: Map, shift: float) -> Iterator[Map]:
-    if not base.is_explicit:
-        yield _minres(base, times, shift)
-        return
-    # A + shift I can be singular where B + shift I is not. A nearby shift then stands in for it.
-    for nearby in (shift, shift * (1 + NUDGE)):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            yield _woodbury(base, pencil, nearby)
-
-
 def _woodbury(base: Base, pencil: Pencil, shift: float) -> Map:
     """The inverse of F + U' T U, with F = A + shift I, U = X A and T = diag(excess)."""
     solve_base = base.factor(shift)
     u = base.times(pencil.vectors)
-    solved = solve_base(u)
-    # This form never inverts T, which may be singular.
-    t = np.diag(pencil.excess)
-    middle = np.linalg.solve(np.eye(len(u)) + t @ (u @ solved.T), t)
-    return lambda stack: solve_base(stack) - (stack @ solved.T) @ middle @ solved
+    # T inv(F) U', as rows. This form never inverts T, which may be singular.
+    weighted = pencil.excess[:, None] * solve_base(u)
+    capacitance = np.eye(len(u)) + weighted @ u.T
+
+    def inverse(stack: Array) -> Array:
+        # Inverting the capacitance matrix once, to save these solves, would square cond(F).
+        return solve_base(stack - np.linalg.solve(capacitance, weighted @ stack.T).T @ u)
+
+    return inverse
 
 
 def _minres(base: Base, times: Map, shift: float) -> Map:

@@ -17,6 +17,8 @@ RANK_TOLERANCE = 1e-14
 """A unit vector this close to the span of the others adds nothing to it."""
 SINGULAR_TOLERANCE = 1e-13
 """An eigenvalue this small beside the largest cannot be told from zero."""
+SUSPECT_TOLERANCE = 1e-11
+"""The same for B itself, which is in question only once a pivot of Algorithm 2 has cancelled."""
 LANCZOS_STEPS = 1024
 """Where eigenvalues crowd, k steps leave a relative error of about 1 / k^2."""
 
@@ -64,9 +66,10 @@ class Pencil:
 
     def is_singular(self, shift: float = 0.0) -> bool:
         """Whether B + shift A is singular to working precision."""
-        if self._trivial and abs(1 + shift) <= SINGULAR_TOLERANCE:
+        tolerance = SINGULAR_TOLERANCE if shift else SUSPECT_TOLERANCE
+        if self._trivial and abs(1 + shift) <= tolerance:
             return True
-        noise = SINGULAR_TOLERANCE * abs(self.excess).max(initial=1.0)
+        noise = tolerance * abs(self.excess).max(initial=1.0)
         return bool((abs(1 + shift + self.excess) <= noise).any())
 
     def solve(self, stack: Array, shift: float) -> Array:
@@ -127,7 +130,7 @@ def norm(times: Map, n: int) -> float:
         if exhausted or (step >= 32 and step.bit_count() == 1):
             ritz = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[1:]) if step > 1 else alphas
             earlier, estimate = estimate, float(max(-ritz[0], ritz[-1]))
-            if exhausted or estimate - earlier <= SINGULAR_TOLERANCE * estimate:
+            if exhausted or math.isclose(estimate, earlier, rel_tol=1e-13):
                 break
         betas.append(beta)
         previous, current = current, residual / beta

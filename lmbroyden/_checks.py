@@ -16,10 +16,10 @@ Array = NDArray[np.float64]
 def number(name: str, value: Any) -> float:
     """`value` as a float that is not NaN."""
     try:
-        if isinstance(value, str | bytes | bool | complex | np.complexfloating):
+        if isinstance(value, str | bytes | bool | np.bool_ | complex | np.complexfloating):
             raise TypeError
         result = float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):  # PyTorch raises RuntimeError
         raise TypeError(f"{name} must be a real number, not {value!r}") from None
     if math.isnan(result):
         raise ValueError(f"{name} must be a number, not NaN")
@@ -42,10 +42,15 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return int(result)
 
 
+def as_numpy(value: Any) -> NDArray[Any]:
+    """`np.asarray`, which also reads a tensor on a device or in an autograd graph."""
+    return np.asarray(value.numpy(force=True) if hasattr(value, "requires_grad_") else value)
+
+
 def real_array(name: str, value: Any) -> Array:
     """`value` as a float64 array, which may share its memory."""
     try:
-        array = np.asarray(value)
+        array = as_numpy(value)
         if array.dtype.kind in "biuf" or (array.dtype == object and None not in array):
             return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
@@ -62,9 +67,13 @@ def complex_error(name: str) -> TypeError:
     )
 
 
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence, after a space, that offers the nearest name in `known`, if any is near."""
+    nearest = difflib.get_close_matches(name.lower(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
 def unknown(what: str, name: str, known: Iterable[str]) -> str:
     """The message for a name that is not in `known`, with the nearest one that is."""
     choices = list(known)
-    nearest = difflib.get_close_matches(name.lower(), choices, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}."
+    return f"Unknown {what} {name!r}.{suggestion(name, choices)} Choose from: {', '.join(choices)}."

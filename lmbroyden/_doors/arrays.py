@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,8 @@ class Arrays:
         """`v`, which the caller gives up, as the user's kind of array."""
         return v.reshape(self.shape)
 
-    def storable(self, v: Vector) -> Any:
-        return v
-
     def describe(self) -> dict[str, Any]:
+        """What `template` needs to make this kind of array again."""
         dtype = "float64" if self.space.eps < 1e-10 else "float32"
         device = str(getattr(self.space, "device", "cpu"))
         return {
@@ -45,7 +44,8 @@ class Arrays:
 
     def load_gradient(self, g: Any, out: Vector) -> None:
         if type(g) is not np.ndarray or g.dtype != out.dtype or g.shape != out.shape:
-            g = self.space.adopt("The gradient", g)
+            with np.errstate(all="ignore"):  # a narrower dtype may overflow or underflow
+                g = self.space.adopt("The gradient", g)
             shape = [size for size in g.shape if size != 1]
             if shape not in ([len(out)], [size for size in self.shape if size != 1]):
                 raise ValueError(
@@ -62,6 +62,11 @@ class JaxArrays(Arrays):
     library = "jax"
 
     def __init__(self, x0: Any) -> None:
+        if isinstance(x0, sys.modules["jax"].core.Tracer):
+            raise TypeError(
+                "x0 is being traced, but the minimizer runs in Python. "
+                "Apply jax.jit to fun, and call minimize outside jit, vmap and grad"
+            )
         dtype = np.dtype((x0 * 1.0).dtype)
         if dtype not in (np.float32, np.float64):
             raise TypeError(
@@ -83,9 +88,6 @@ class Tensors(Arrays):
         like = x0 if x0.is_floating_point() else x0.new_zeros(1) * 1.0
         super().__init__(tensor_space(x0.numel(), like, process_group), tuple(x0.shape))
 
-    def storable(self, v: Vector) -> Any:
-        return v.cpu().numpy() if isinstance(v, self.space.xp.Tensor) else v
-
 
 def for_start(x0: Any, process_group: Any = None) -> Arrays:
     """The converter for x0's kind of array. It imports no library that x0 is not from."""
@@ -98,16 +100,18 @@ def for_start(x0: Any, process_group: Any = None) -> Arrays:
         shape = tuple(x0.shape)
         if "complex" in str(x0.dtype):
             raise _checks.complex_error("x0")
+    elif isinstance(x0, Mapping):
+        raise TypeError("x0 must be one array. Flatten a tree with jax.flatten_util.ravel_pytree")
     else:
         shape = (1,) if np.isscalar(x0) else _checks.real_array("x0", x0).shape
-    if 0 in shape:
+    if 0 in shape and process_group is None:  # shards refuse this together
         raise ValueError("x0 is empty; it needs at least one variable")
     if is_tensor:
         return Tensors(x0, process_group)
     return JaxArrays(x0) if is_jax else Arrays(Space(math.prod(shape)), shape)
 
 
-def template(state: dict[str, Any]) -> Any:
+def template(state: Mapping[str, Any]) -> Any:
     """An array of the kind that `Arrays.describe` described."""
     zeros = np.zeros(state["x.shape"], state["x.dtype"])
     if state["x.library"] == "torch":
@@ -125,12 +129,16 @@ def template(state: dict[str, Any]) -> Any:
 
 def value(f: Any, source: str = "fun") -> float:
     """The objective's value as a float."""
+    if hasattr(f, "numel") and f.numel() == 1:
+        f = f.item()
     if isinstance(f, float):
         return float(f)
-    if hasattr(f, "detach"):
-        return value(f.item() if f.numel() == 1 else f.tolist(), source)
     if f is None:
         raise TypeError(f"{source} returned None; it must return a number. Is a `return` missing?")
+    if isinstance(f, complex | np.complexfloating):
+        raise TypeError(
+            f"{source} returned a complex value; it must return a real one, as abs does"
+        )
     array = _checks.real_array(f"The value of {source}", f)
     if array.size != 1:
         raise ValueError(

@@ -14,6 +14,7 @@ from lmbroyden import _checks
 from lmbroyden._doors import arrays, differences
 from lmbroyden._doors.optimizer import Optimizer
 from lmbroyden._policies import Policy
+from lmbroyden._solver import ranks
 from lmbroyden._solver.line_search import LineSearch
 from lmbroyden._solver.reasons import Reason
 
@@ -121,6 +122,10 @@ def drive(
     return optimizer.result()
 
 
+class _Exhausted(Exception):
+    """Carries a StopIteration from `fun` through `map`, which would take it for its own end."""
+
+
 @dataclass(frozen=True)
 class _Value:
     """f alone. It is a class so that worker processes can unpickle it."""
@@ -129,7 +134,10 @@ class _Value:
     args: tuple[Any, ...]
 
     def __call__(self, x: Any) -> Any:
-        out = self.fun(x, *self.args)
+        try:
+            out = self.fun(x, *self.args)
+        except StopIteration as error:
+            raise _Exhausted(error) from None
         return out[0] if _is_pair(out) else out
 
 
@@ -171,14 +179,15 @@ class _Evaluator:
             optimizer.tell(f, g)
             return
         f = arrays.value(out[0] if paired else out)
-        if not math.isfinite(f):
-            optimizer.tell(f, None)
-            solver.njev -= 1
-        elif callable(self._jac):
+        # Shards call jac together or not at all, since it may hold a collective.
+        if callable(self._jac) and (math.isfinite(f) or ranks.sharded(solver.space)):
             x = optimizer._arrays.export(solver.space.copy(solver.trial))
             optimizer.tell(f, self._jac(x, *self._args))
-        else:
+        elif math.isfinite(f):
             self._estimate(f)
+        else:
+            solver.njev -= 1  # `tell` counts a gradient, and none was computed
+            optimizer.tell(f, None)
 
     def _estimate(self, f: float) -> None:
         optimizer, solver = self._optimizer, self._optimizer._solver
@@ -189,6 +198,8 @@ class _Evaluator:
             )
         try:
             g = self._differences.gradient(f)
+        except _Exhausted as carrier:
+            raise carrier.args[0] from None
         except differences.CapReached as cap:
             solver.nfev += 1
             if math.isnan(solver.f):  # not even x0 has a gradient yet

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import os
 from collections.abc import Callable
 from typing import Any, Self
 
 from scipy.optimize import OptimizeResult
 
-from lmbroyden import _checks
+from lmbroyden import _checks, _policies
 from lmbroyden._doors import arrays
 from lmbroyden._doors.reporter import Reporter
-from lmbroyden._solver import box, checkpoint, result, state
+from lmbroyden._solver import box, checkpoint, ranks, result, state
 from lmbroyden._solver import options as solver_options
 from lmbroyden._solver.loop import Solver
 from lmbroyden._solver.reasons import Reason
@@ -46,10 +48,18 @@ class Optimizer:
             raise TypeError(f"Optimizer calls no function, so it takes no {name}: use minimize")
         self._arrays = arrays.for_start(x0, process_group)
         space = self._arrays.space
-        settled = solver_options.resolve(space.n, options, ("jac", "args", "callback", "progress"))
+        timed = options.get("max_time") is not None
+        if ranks.anywhere(space, timed) and not timed:  # a time limit lifts maxiter on every rank
+            options["max_time"] = math.inf
+        with ranks.checking(space, "options"):
+            others = ("jac", "args", "callback", "progress", "process_group")
+            settled = solver_options.resolve(space.n, options, others)
         bounds = box.read(space, options.get("bounds"), self._arrays.shape)
-        self._reporter = Reporter(callback, progress)
-        self._solver = Solver(space, self._arrays.start(x0), bounds, settled)
+        self._reporter = Reporter(space, callback, progress)
+        x = self._arrays.start(x0)
+        with ranks.checking(space, "initial or memory"):
+            self._solver = Solver(space, x, bounds, settled)
+        ranks.require_same_options(space, settled)
         self._asked: bool | None = False  # None after `load`, when either call may come first
 
     @property
@@ -79,7 +89,9 @@ class Optimizer:
         if self._asked is False:
             raise RuntimeError("tell() has no point to go with: call ask() first, once for each")
         f = arrays.value(f)
-        if g is not None or f - f == 0:  # outside its domain, f needs no gradient
+        if g is None and not math.isfinite(f):  # outside its domain, f needs no gradient
+            solver.trial_g[:] = math.nan
+        else:
             self._arrays.load_gradient(g, solver.trial_g)
         self._asked, nit = False, solver.nit
         solver.tell(f)
@@ -99,13 +111,13 @@ class Optimizer:
 
     def result(self) -> OptimizeResult:
         """The result, as `minimize` returns it. Before the end, it holds the best point so far."""
-        reason = self._solver.reason or Reason.UNFINISHED
-        return result.build(self._solver, reason, self._arrays.export, final=self.done)
+        solver = self._solver
+        reason = solver.reason or Reason.UNFINISHED
+        return result.build(solver, reason, solver.best(), self._arrays.export, final=self.done)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to `path`, atomically, as an `.npz` file with no pickle in it."""
-        stored = {key: self._arrays.storable(v) for key, v in state.collect(self._solver).items()}
-        checkpoint.write(path, stored | self._arrays.describe())
+        checkpoint.write(path, self._stored())
 
     @classmethod
     def load(
@@ -130,14 +142,47 @@ class Optimizer:
         stored = checkpoint.read(path)
         self = cls.__new__(cls)
         try:
-            self._arrays = arrays.for_start(arrays.template(stored), process_group)
-            self._solver = state.restore(stored, self._arrays.space, phi_policy, initial)
+            self._restore(stored, phi_policy, initial, process_group)
         except KeyError as error:
             raise ValueError(f"The checkpoint {path} is damaged: it lacks {error}") from None
-        self._reporter, self._asked = Reporter(callback, progress), None
+        solver = self._solver
+        if phi_policy is not None and _policies.resolve(phi_policy) != solver.options.rules:
+            raise ValueError(
+                f"phi_policy cannot change at load: the run used {stored['options.phi_policy']}. "
+                "Leave it out, or start a new Optimizer from this one's result"
+            )
+        self._reporter = Reporter(solver.space, callback, progress)
+        self._asked = False if self.done else None
         if limits:
-            settled = solver_options.resolve(1, limits)
+            settled = solver_options.resolve(solver.space.n, limits)
             for name in limits:
-                setattr(self._solver.options, name, getattr(settled, name))
-            self._solver.reopen()
+                setattr(solver.options, name, getattr(settled, name))
+            solver.reopen()
         return self
+
+    def _stored(self) -> dict[str, Any]:
+        run = state.collect(self._solver)
+        on_host = {key: _checks.as_numpy(v) for key, v in run.items() if hasattr(v, "shape")}
+        return run | on_host | self._arrays.describe()
+
+    def _restore(self, stored: dict[str, Any], phi_policy: Any, initial: Any, group: Any) -> None:
+        self._arrays = arrays.for_start(arrays.template(stored), group)
+        with ranks.checking(self._arrays.space, "checkpoint"):
+            self._solver = state.restore(stored, self._arrays.space, phi_policy, initial)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle is a checkpoint with the user's code beside it."""
+        options, stored = self._solver.options, self._stored()
+        return {
+            "version": state.VERSION,
+            "stored": stored,
+            "phi_policy": options.rules,
+            "initial": options.initial if stored["options.initial"] == "operator" else None,
+            "reporter": copy.copy(self._reporter),
+            "asked": self._asked,
+        }
+
+    def __setstate__(self, kept: dict[str, Any]) -> None:
+        state.check_version(kept["version"], "The pickle")
+        self._restore(kept["stored"], kept["phi_policy"], kept["initial"], None)
+        self._reporter, self._asked = kept["reporter"], kept["asked"]

@@ -3,38 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 
 class Parameters:
+    """The parameters that require a gradient now. One that is listed twice counts once."""
+
     def __init__(self, parameters: Sequence[torch.Tensor]) -> None:
-        self.trainable = [p.requires_grad for p in parameters]
-        self._parameters = [p for p in parameters if p.requires_grad]
-        self._sizes = [_real(p).numel() for p in self._parameters]
-        self.size = sum(self._sizes)
+        self._all = list({id(p): p for p in parameters}.values())
+        self._layout = self._current_layout()
+        self.sizes = [_real(p).numel() if p.requires_grad else 0 for p in self._all]
+        """How many real variables each parameter stands for."""
+        self.size = sum(self.sizes)
         if not self.size:
             raise ValueError("No parameter requires a gradient, so there is nothing to optimize")
-        self.like = _real(self._parameters[0])
-        kinds = sorted({f"{_real(p).dtype} on {p.device}" for p in self._parameters})
+        self._trainable = [p for p, size in zip(self._all, self.sizes, strict=True) if size]
+        self._splits = [size for size in self.sizes if size]
+        kinds = sorted({f"{_real(p).dtype} on {p.device}" for p in self._trainable})
         if len(kinds) > 1:
             raise ValueError(
                 f"The parameters must share a dtype and device, not {', '.join(kinds)}"
             )
 
-    def read(self, out: torch.Tensor) -> torch.Tensor:
-        return torch.cat([_real(p).reshape(-1) for p in self._parameters], out=out)
+    @property
+    def like(self) -> torch.Tensor:
+        """A tensor with the flat vector's dtype and device."""
+        return _real(self._trainable[0])
 
+    def _current_layout(self) -> list[Any]:
+        return [(p.shape, p.dtype, p.device) if p.requires_grad else None for p in self._all]
+
+    def changed(self) -> bool:
+        """Whether a parameter has since been frozen, thawed, resized, cast or moved."""
+        return self._current_layout() != self._layout
+
+    @torch.no_grad()
+    def read(self, out: torch.Tensor) -> torch.Tensor:
+        return torch.cat([_real(p).reshape(-1) for p in self._trainable], out=out)
+
+    @torch.no_grad()
     def read_gradient(self, out: torch.Tensor) -> torch.Tensor:
         """A missing gradient counts as zero, and a sparse one is made dense."""
         parts = [
             out.new_zeros(size) if p.grad is None else _real(p.grad.to_dense()).reshape(-1)
-            for p, size in zip(self._parameters, self._sizes, strict=True)
+            for p, size in zip(self._trainable, self._splits, strict=True)
         ]
         return torch.cat(parts, out=out)
 
+    @torch.no_grad()
     def write(self, x: torch.Tensor) -> None:
-        for p, part in zip(self._parameters, x.split_with_sizes(self._sizes), strict=True):
+        for p, part in zip(self._trainable, x.split_with_sizes(self._splits), strict=True):
             target = _real(p)
             target.copy_(part.view_as(target))
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from lmbroyden._matrix.space import Vector
+from lmbroyden._matrix.space import Space, Vector
+from lmbroyden._solver import ranks
 from lmbroyden._solver.loop import Solver
 from lmbroyden._solver.reasons import Reason
 
@@ -17,17 +18,23 @@ TERMINAL_SECONDS, LOG_SECONDS = 0.1, 10.0
 
 
 class Reporter:
-    def __init__(self, callback: Callable[..., Any] | None, progress: bool) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable or None, not {callback!r}")
+    def __init__(self, space: Space, callback: Callable[..., Any] | None, progress: bool) -> None:
+        with ranks.checking(space, "callback"):
+            if callback is not None and not callable(callback):
+                raise TypeError(f"callback must be callable or None, not {callback!r}")
         self._callback, self._progress = callback, progress
         self._wants_result = callback is not None and _wants_result(callback)
+        self.calls_back = ranks.anywhere(space, callback is not None)
+        """Whether any rank has a callback, and so may ask all of them to stop."""
         self._shown = -LOG_SECONDS
 
     def iterated(self, solver: Solver, export: Callable[[Vector], Any]) -> bool:
-        """Report an iteration. Returns whether the callback asks to stop."""
+        """Report an iteration. Returns whether a callback asks to stop."""
         if self._progress:
             self._show(solver)
+        return self.calls_back and ranks.anywhere(solver.space, self._call(solver, export))
+
+    def _call(self, solver: Solver, export: Callable[[Vector], Any]) -> bool:
         if self._callback is None:
             return False
         x = export(solver.space.copy(solver.x))
@@ -49,11 +56,8 @@ class Reporter:
     def _show(self, solver: Solver) -> None:
         """A terminal's line is rewritten. A log gains one at each power of two, and in between."""
         live, waited = sys.stderr.isatty(), solver.elapsed - self._shown
-        if (
-            waited >= TERMINAL_SECONDS
-            if live
-            else waited >= LOG_SECONDS or solver.nit.bit_count() == 1
-        ):
+        milestone = not live and solver.nit.bit_count() == 1
+        if milestone or waited >= (TERMINAL_SECONDS if live else LOG_SECONDS):
             self._shown = solver.elapsed
             self._write(solver, "" if live else "\n")
 

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from lmbroyden._checks import Array
 from lmbroyden._doors import differences
 from lmbroyden._doors.minimize import drive
 from lmbroyden._doors.optimizer import Optimizer
+from lmbroyden._matrix.window import MAX_MEMORY
 from lmbroyden._solver.line_search import LineSearch
 from lmbroyden._solver.options import DEFAULTS
 
@@ -55,43 +56,66 @@ def scipy_method(
     What is left out takes our default, not L-BFGS-B's. SciPy does not pass `jac="3-point"` or
     `"cs"` on to a custom method: give the scheme as the option `finite_diff_method`.
     """
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+    if constraints is not None and (not isinstance(constraints, Sized) or len(constraints)):
         raise ValueError(
             "lmbroyden takes bounds but no other constraints. "
             'Use method="trust-constr" with hess=lmbroyden.BroydenUpdate()'
         )
     if hess is not None or hessp is not None:
         warnings.warn("lmbroyden does not use hess or hessp", RuntimeWarning, stacklevel=3)
-    for name in sorted(options.keys() - DEFAULTS.keys()):
-        del options[name]
+    if unknown := sorted(options.keys() - DEFAULTS.keys()):
         known = (*DEFAULTS, *(scipy_method.__kwdefaults__ or ()))
-        warnings.warn(_checks.unknown("solver option", name, known), OptimizeWarning, stacklevel=3)
+        hints = "".join(_checks.suggestion(name, known) for name in unknown)
+        message = f"Unknown solver options: {', '.join(unknown)}.{hints}"  # as SciPy words it
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        options = {name: value for name, value in options.items() if name in DEFAULTS}
 
     if maxcor is not None:
         if options.get("memory") not in (None, maxcor):
             raise ValueError("maxcor and memory are the same option: give one")
-        options["memory"] = _checks.integer("maxcor", maxcor, 1)
-    if maxls is not None:
-        search = options.get("line_search") or LineSearch()
+        options["memory"] = _checks.integer("maxcor", maxcor, 1, MAX_MEMORY)
+    search = options.get("line_search") or LineSearch()
+    if maxls is not None and isinstance(search, LineSearch):  # `Optimizer` refuses any other
         trials = _checks.integer("maxls", maxls, 1)
         options["line_search"] = dataclasses.replace(search, max_trials=trials)
+    if tol is not None:
+        tol = _checks.positive("tol", tol, or_zero=True)
     if options.get("gtol") is None:
         options["gtol"] = tol
     progress = progress or bool(disp) or (disp is None and iprint is not None and iprint >= 0)
     optimizer = Optimizer(x0, callback=callback, progress=progress, **options)
-    if (ftol := tol if ftol is None else ftol) is not None:
-        optimizer._solver.options.ftol = _checks.positive("ftol", ftol, or_zero=True)
+    ftol = tol if ftol is None else _checks.positive("ftol", ftol, or_zero=True)
+    optimizer._solver.options.ftol = ftol
 
+    if finite_diff_method is not None:
+        if str(finite_diff_method).lower() not in differences.SCHEMES:
+            name, schemes = str(finite_diff_method), differences.SCHEMES
+            raise ValueError(_checks.unknown("finite_diff_method", name, schemes))
+        jac, eps = jac or finite_diff_method, None  # in SciPy, a named scheme takes relative steps
+    if jac is True or callable(jac):
+        return drive(optimizer, fun, jac, args, differences.Settings())
     n = optimizer._solver.space.n
     steps = _step("eps", eps, n), _step("finite_diff_rel_step", finite_diff_rel_step, n)
-    with contextlib.ExitStack() as stack:
-        if workers is None or workers == 1 or jac is not None:
-            workers = map
-        elif not callable(workers):
-            count = None if workers == -1 else _checks.integer("workers", workers, 1)
-            workers = stack.enter_context(multiprocessing.Pool(count)).imap
-        jac = finite_diff_method if jac is None else jac
-        return drive(optimizer, fun, jac, args, differences.Settings(*steps, workers))
+    with _mapper(workers) as mapper:
+        return drive(optimizer, fun, jac, args, differences.Settings(*steps, mapper))
+
+
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
+    """The `map` that `workers` stands for: itself, or a pool of that many processes."""
+    if callable(workers):
+        yield workers
+        return
+    count = 1 if workers is None else _checks.integer("workers", workers, -1)
+    if count in (0, 1):
+        yield map
+        return
+    # As in SciPy: unless the user chose it, avoid fork, which can deadlock under BLAS threads.
+    method = multiprocessing.get_start_method(allow_none=True)
+    if method is None and multiprocessing.get_all_start_methods()[0] == "fork":
+        method = "forkserver"
+    with multiprocessing.get_context(method).Pool(None if count == -1 else count) as pool:
+        yield pool.imap
 
 
 def _step(name: str, value: Any, n: int) -> Array | None:

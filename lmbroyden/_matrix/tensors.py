@@ -21,7 +21,9 @@ class TensorSpace(Space):
 
     def __init__(self, size: int, dtype: torch.dtype, device: torch.device) -> None:
         if dtype not in (torch.float32, torch.float64):
-            raise TypeError(f"{dtype} is too coarse for curvature pairs: use float32 or float64")
+            raise TypeError(
+                f"The variables are {dtype}, too coarse for curvature pairs: use float32 or float64"
+            )
         super().__init__(size, dtype)
         self.device = device
         self._huge = torch.finfo(dtype).max
@@ -47,6 +49,12 @@ class TensorSpace(Space):
 
     def axpy(self, a: float, x: Vector, y: Vector, out: Vector) -> None:
         torch.add(y, x, alpha=a if abs(a) < self._huge else a * math.inf, out=out)
+
+    def add_squares(self, a: float, v: Vector, out: Vector) -> None:
+        out.addcmul_(v, v, value=min(a, self._huge))
+
+    def total(self, v: Vector) -> float:
+        return float(self._numbers(v.sum()))
 
     def combine(self, coefficients: Array, rows: Vector, out: Vector) -> None:
         torch.mv(rows.T, torch.from_numpy(coefficients).to(self.device, self.dtype), out=out)
@@ -86,8 +94,17 @@ class ShardedSpace(TensorSpace):
         super().__init__(size, dtype, device)
         self._group = group
         self._rank = torch.distributed.get_rank(group)
+        if self._rank < 0:
+            raise ValueError("This process is not in process_group: only its members may call")
         self._ranks = torch.distributed.get_world_size(group)
-        sizes = self._gather(size)[:, 0]
+        sizes, precisions = self._gather(size, self.eps).T
+        if not sizes.all():
+            raise ValueError(
+                f"Rank {sizes.argmin()} of process_group has an empty shard. "
+                "Give each rank at least one variable"
+            )
+        if np.ptp(precisions):
+            raise ValueError("The shards must have the same dtype on every rank of process_group")
         self.n, self.offset = int(sizes.sum()), int(sizes[: self._rank].sum())
         self._agreed = False
 
@@ -98,9 +115,9 @@ class ShardedSpace(TensorSpace):
 
     def _gather(self, *values: float) -> Array:
         """Every rank's values, a row each. Unlike a MAX reduction, a sum keeps NaN."""
-        table = torch.zeros(self._ranks, len(values), dtype=torch.float64)
-        table[self._rank] = torch.tensor(values, dtype=torch.float64)
-        return np.array(self._numbers(table.to(self.device)))
+        table = np.zeros((self._ranks, len(values)))
+        table[self._rank] = values
+        return np.array(self._numbers(torch.from_numpy(table).to(self.device)))
 
     def largest(self, v: Vector) -> float:
         return float(self._gather(super().largest(v)).max())

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,8 @@ import numpy as np
 from lmbroyden._solver.state import VERSION, check_version
 
 FORMAT = "lmbroyden checkpoint"
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError)
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
@@ -31,6 +36,8 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
             np.savez(file, **entries)
             file.flush()
             os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, temporary)
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
@@ -38,23 +45,26 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
-        if file.read(2) != b"PK":
+        if not b"PK".startswith(file.read(2)):
             raise ValueError(f"{path} is not an lmbroyden checkpoint: it is not an .npz file")
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                ours = "format" in archive and str(archive["format"]) == FORMAT
-                state = dict(archive) if ours else None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            ValueError,
-            RuntimeError,
-        ) as error:
-            raise ValueError(f"The checkpoint {path} is truncated or damaged: {error}") from None
-    if state is None or not {"version", "scalars"} <= state.keys():
-        raise ValueError(f"{path} is not an lmbroyden checkpoint")
-    check_version(state["version"].tolist(), f"The checkpoint {path}")
-    return state | dict(json.loads(str(state["scalars"])))
+        with _reporting_damage(path):
+            # NumPy parses an entry's header before the checksum is reached, so test those first.
+            if entry := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"{entry} fails its checksum")
+            file.seek(0)
+            archive = np.load(file, allow_pickle=False)
+            ours = str(archive.get("format")) == FORMAT
+            version = archive["version"].tolist() if ours else None
+        if not ours:
+            raise ValueError(f"{path} is not an lmbroyden checkpoint: Optimizer.save writes those")
+        check_version(version, f"The checkpoint {path}")
+        with _reporting_damage(path):
+            return dict(archive) | dict(json.loads(str(archive["scalars"])))
+
+
+@contextlib.contextmanager
+def _reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(f"The checkpoint {path} is truncated or damaged: {error}") from None

@@ -28,5 +28,8 @@ class History(dict[str, NDArray[Any]]):
         except KeyError:
             raise AttributeError(f"history has no {name!r}; it has {', '.join(self)}") from None
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
     def __repr__(self) -> str:
         return f"<{len(self['fun'])} iterations of {', '.join(self)}>"

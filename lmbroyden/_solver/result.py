@@ -9,36 +9,50 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lmbroyden import _policies
+from lmbroyden import _checks, _policies
 from lmbroyden._matrix import initial
 from lmbroyden._matrix.operator import BroydenMatrix
 from lmbroyden._matrix.recursion import RANK_ONE
 from lmbroyden._matrix.space import Space, Vector
+from lmbroyden._solver import ranks
 from lmbroyden._solver.history import History
 from lmbroyden._solver.loop import Solver
 from lmbroyden._solver.reasons import OUTCOMES, SUCCESS, Reason
+
+SHOWN = ("message", "success", "reason", "fun", "x", "nit", "nfev")
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
     """A `scipy.optimize.OptimizeResult` that prints short."""
 
     def __repr__(self) -> str:
-        with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=200):
-            shown = ("message", "success", "reason", "fun", "x", "nit", "nfev")
-            values = {name: self[name] for name in shown if name in self}
-            if np.ndim(values.get("x")) > 1:
-                values["x"] = f"{values['x'].reshape(-1)}, shape {tuple(values['x'].shape)}"
-            lines = [f"{name:>8}: {value}" for name, value in values.items()]
-        return "\n".join([*lines, "    also: " + ", ".join(n for n in self if n not in shown)])
+        lines = [f"{name:>8}: {_brief(self[name])}" for name in SHOWN if name in self]
+        return "\n".join([*lines, "    also: " + ", ".join(n for n in self if n not in SHOWN)])
+
+
+def _brief(value: Any) -> str:
+    if not np.ndim(value):
+        return f"{value}"
+    array = _checks.as_numpy(value)
+    with np.errstate(all="ignore"):
+        entries = np.array2string(array.ravel(), 200, precision=6, threshold=8, edgeitems=3)
+    return entries if array.ndim == 1 else f"{entries}, shape {array.shape}"
 
 
 def message(solver: Solver, reason: Reason) -> str:
     return OUTCOMES[reason][1].format(f=solver.f, gnorm=solver.gnorm, noise=solver.watch.noise)
 
 
-def build(solver: Solver, reason: Reason, export: Callable[[Vector], Any], final: bool) -> Result:
-    """The result so far. If it is `final`, its matrix may share the solver's window."""
-    x, f, g = solver.best()
+def build(
+    solver: Solver,
+    reason: Reason,
+    point: tuple[Vector, float, Vector],
+    export: Callable[[Vector], Any],
+    *,
+    final: bool,
+) -> Result:
+    """The result at `point`, a copy of x, f and g. If `final`, its matrix may share the window."""
+    x, f, g = point
     status = OUTCOMES[reason][0]
     hess = _matrix(solver, final)
     active = np.zeros(solver.space.size, dtype=np.int8)
@@ -68,7 +82,7 @@ def build(solver: Solver, reason: Reason, export: Callable[[Vector], Any], final
 def _matrix(solver: Solver, final: bool) -> BroydenMatrix | None:
     """The solver's matrix on the host, with each rule frozen to what it chose."""
     space, live = solver.space, solver.model.window
-    if space.n != space.size:
+    if ranks.sharded(space):
         return None
     window = copy.copy(live)
     window.space = Space(space.size)

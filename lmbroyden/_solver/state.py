@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from lmbroyden import _policies
+from lmbroyden import _checks, _policies
 from lmbroyden._matrix import initial
 from lmbroyden._matrix.space import Space
 from lmbroyden._solver.box import Box
@@ -24,7 +24,6 @@ from lmbroyden._solver.reasons import Reason
 VERSION = 1
 
 _PLAIN_OPTIONS = [f.name for f in dataclasses.fields(Options) if f.name not in ("rules", "initial")]
-_OPTIONAL_VECTORS = ("model.learned", "audit.response")
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -39,7 +38,7 @@ def check_version(version: Any, what: str) -> None:
 
 
 def _fields(solver: Solver) -> Iterator[tuple[str, Any, str]]:
-    parts = {
+    parts: dict[str, Any] = {
         "solver": solver,
         "model": solver.model,
         "window": solver.model.window,
@@ -47,8 +46,10 @@ def _fields(solver: Solver) -> Iterator[tuple[str, Any, str]]:
         "audit": solver.audit,
         "watch": solver.watch,
     }
+    if solver.model.diagonal is not None:
+        parts["diagonal"] = solver.model.diagonal
     for prefix, part in parts.items():
-        for name in part.STATE:  # type: ignore[attr-defined]
+        for name in part.STATE:
             yield f"{prefix}.{name}", part, name
 
 
@@ -57,11 +58,10 @@ def collect(solver: Solver) -> dict[str, Any]:
     state = {key: getattr(part, name) for key, part, name in _fields(solver)}
     state["solver.reason"] = solver.reason and solver.reason.value
     state["solver.history"] = np.array(solver.history, dtype=float)
-    state["window.arrivals"] = list(state["window.arrivals"])
     state |= {f"options.{name}": getattr(solver.options, name) for name in _PLAIN_OPTIONS}
     state["options.phi_policy"] = _policies.describe(solver.options.rules)
-    if solver.box is not None:
-        state |= {"box.lower": solver.box.lower, "box.upper": solver.box.upper}
+    state |= {f"box.{side}": getattr(solver.box, side, None) for side in ("lower", "upper")}
+    state["shard"] = _shard(solver.space)
 
     B0, kind = solver.model.window.initial, "number"
     if isinstance(B0, initial.Diagonal):
@@ -75,11 +75,28 @@ def collect(solver: Solver) -> dict[str, Any]:
             state |= {f"initial.{part}": getattr(matrix, part) for part in _SPARSE_PARTS}
             kind = "sparse"
     state["options.initial"] = solver.options.initial if solver.model.learns else kind
-    return state
+    return {key: plain(value) for key, value in state.items()}
+
+
+def plain(value: Any) -> Any:
+    """Neither JSON nor `torch.load(weights_only=True)` takes NumPy's scalars."""
+    if isinstance(value, tuple | list):
+        return [plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _shard(space: Space) -> list[int]:
+    return [space.offset, space.offset + space.size, space.n]
 
 
 def restore(state: Mapping[str, Any], space: Space, phi_policy: Any, operator: Any) -> Solver:
     """The solver that `state` describes. `phi_policy` and `operator` serve if it needs them."""
+    if state["shard"] != _shard(space):
+        held, given = ("{}:{} of {}".format(*shard) for shard in (state["shard"], _shard(space)))
+        raise ValueError(
+            f"The stored run holds the variables {held}, not {given}. "
+            "Load each rank's own state, with a process_group like the one that saved it"
+        )
     policy = state["options.phi_policy"]
     if policy is None:
         if phi_policy is None or _policies.describe(_policies.resolve(phi_policy)):
@@ -94,19 +111,19 @@ def restore(state: Mapping[str, Any], space: Space, phi_policy: Any, operator: A
     def vector(key: str) -> Any:
         return _fill(space.zeros(), space.adopt(key, state[key]), key)
 
-    box = Box(space, vector("box.lower"), vector("box.upper")) if "box.lower" in state else None
+    bounded = state["box.lower"] is not None
+    box = Box(space, vector("box.lower"), vector("box.upper")) if bounded else None
     solver = Solver(space, vector("solver.x"), box, options)
     for key, part, name in _fields(solver):
         value, fresh = state[key], getattr(part, name)
-        if key in _OPTIONAL_VECTORS:
-            value = None if value is None else vector(key)
-        elif hasattr(fresh, "shape"):
-            host = isinstance(fresh, np.ndarray)
-            value = _fill(fresh, np.asarray(value) if host else space.adopt(key, value), key)
-        elif key == "solver.history":
+        if key == "solver.history":
             value = [tuple(row) for row in value.tolist()]
-        elif isinstance(fresh, tuple | list):
+        elif isinstance(value, list):
             value = type(fresh)(value)
+        elif isinstance(fresh, np.ndarray) and value is not None:
+            value = _fill(fresh, _checks.as_numpy(value), key)
+        elif hasattr(value, "shape"):  # a tensor, or a vector that a new solver does not have yet
+            value = _fill(space.zeros() if fresh is None else fresh, space.adopt(key, value), key)
         setattr(part, name, value)
     solver.reason = solver.reason and Reason(solver.reason)
 
@@ -123,7 +140,10 @@ def restore(state: Mapping[str, Any], space: Space, phi_policy: Any, operator: A
 
 def _fill(target: Any, values: Any, key: str) -> Any:
     if tuple(values.shape) != tuple(target.shape):
-        raise ValueError(f"{key} has shape {tuple(values.shape)}, not {tuple(target.shape)}")
+        raise ValueError(
+            f"The stored run is damaged: {key} has shape {tuple(values.shape)}, "
+            f"not {tuple(target.shape)}"
+        )
     target[:] = values
     return target
 
@@ -136,10 +156,10 @@ def _initial(state: Mapping[str, Any], space: Space, operator: Any) -> Any:
             raise ValueError("The run used an operator B0, which is not stored: pass initial")
         return operator
     if kind == "sparse":
-        parts = tuple(np.asarray(state[f"initial.{part}"]) for part in _SPARSE_PARTS)
+        parts = tuple(_checks.as_numpy(state[f"initial.{part}"]) for part in _SPARSE_PARTS)
         return scipy.sparse.csc_matrix(parts, shape=(space.size, space.size))
     if kind == "dense":
-        return np.asarray(state["initial.matrix"])
+        return _checks.as_numpy(state["initial.matrix"])
     if kind == "vector":
-        return space.zeros() + 1
+        return np.ones(space.size)
     return 1.0 if kind == "number" else kind

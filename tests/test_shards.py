@@ -1,0 +1,313 @@
+"""Two gloo processes on loopback, each with a shard of the variables, beside one with all.
+
+Starting them is slow, so they start once. Each runs this file as a script, goes through the
+`SCENARIOS` and pickles what it saw, and the tests read that.
+"""
+
+import datetime
+import os
+import pickle
+import socket
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import Bounds
+
+import lmbroyden
+
+torch = pytest.importorskip("torch")
+dist = torch.distributed
+
+
+class Part:
+    """A rank's view of one coupled objective. Rank None holds all of it, in no group."""
+
+    def __init__(self, rank, n=40):
+        cut = 3 * n // 10
+        self.rank, self.group = rank, None if rank is None else dist.group.WORLD
+        mine = {None: slice(None), 0: slice(cut), 1: slice(cut, None)}[rank]
+        self.weights = torch.logspace(0, 3, n, dtype=torch.float64)[mine]
+        self.x0 = torch.linspace(-1, 2, n, dtype=torch.float64)[mine]
+        high = np.where(np.arange(n) < cut, np.inf, np.linspace(0.2, 0.8, n))[mine]
+        self.bounds = None if rank == 0 else Bounds(-np.inf, high)
+        self.calls = 0
+
+    def __call__(self, x):
+        """The whole objective, and this shard of its gradient."""
+        self.calls += 1
+        sums = torch.stack([self.weights @ (torch.cosh(x - 0.5) - 1), x.sum()])
+        if self.group is not None:
+            dist.all_reduce(sums)
+        return sums[0] + sums[1] ** 2 / 100, self.weights * torch.sinh(x - 0.5) + sums[1] / 50
+
+
+def summary(result):
+    names = ("reason", "status", "fun", "nit", "nfev", "njev")
+    return {name: result[name] for name in names} | {"x": result.x.numpy()}
+
+
+def by_minimize(part, fun=None, **options):
+    return lmbroyden.minimize(fun or part, part.x0, process_group=part.group, **options)
+
+
+def optimizer_for(part, x, fun=None, **options):
+    def closure():
+        loss, x.grad = (fun or part)(x.detach())
+        return loss
+
+    options = {"maxiter": 500, "max_eval": 10_000, "process_group": part.group} | options
+    return lmbroyden.torch.LMBroyden([x.requires_grad_()], **options), closure
+
+
+def by_step(part, fun=None, **options):
+    optimizer, closure = optimizer_for(part, part.x0.clone(), fun, **options)
+    optimizer.step(closure)
+    return optimizer.result()
+
+
+def path(door, rank, n=40, bounded=False, **options):
+    part, points = Part(rank, n), []
+    bounds = part.bounds if bounded else None
+    door(part, maxiter=20, memory=6, bounds=bounds, callback=points.append, **options)
+    return torch.stack(points).numpy()
+
+
+def converged(door, rank):
+    part = Part(rank, 4)
+    return summary(door(part, bounds=part.bounds))
+
+
+def reductions(door, rank):
+    counts = {}
+    for memory in (4, 32):
+        part = Part(rank, 4000)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+            door(part, maxiter=40, memory=memory, initial="scalar")
+        sizes = [call.args[0].numel() for call in spy.call_args_list]
+        counts[memory] = (len(sizes) - part.calls) / 40, max(sizes)
+    return counts
+
+
+def time_limit(door, rank):
+    return summary(door(Part(rank), max_time=0 if rank == 1 else None))
+
+
+def callback_stop(door, rank):
+    def callback(intermediate_result):
+        if intermediate_result.nit == 3:
+            raise StopIteration
+
+    return summary(door(Part(rank), callback=callback if rank == 0 else None))
+
+
+def nan(door, rank, where, call):
+    part = Part(rank)
+
+    def fun(x):
+        f, g = part(x)
+        if part.calls == call and rank != 0:
+            return (
+                (f * np.nan, g) if where == "f" else (f, g.index_fill(0, torch.tensor(2), np.nan))
+            )
+        return f, g
+
+    return summary(door(part, fun, maxiter=6))
+
+
+def refusal(door, rank, **options):
+    with pytest.raises((TypeError, ValueError)) as caught:
+        door(Part(rank), **(options if rank == 1 else {}))
+    return str(caught.value)
+
+
+def disagreement(door, rank):
+    return [refusal(door, rank, **options) for options in ({"maxiter": 3}, {"memory": 7})]
+
+
+def partial_objective(door, rank):
+    with pytest.raises(ValueError) as caught:
+        door(Part(rank), lambda x: (x @ x, 2 * x))
+    return str(caught.value)
+
+
+def nan_with_a_collective_in_jac(rank):
+    part = Part(rank)
+
+    def fun(x):
+        f = part(x)[0]
+        return np.nan if part.calls == 5 and rank == 1 else f
+
+    return summary(by_minimize(part, fun, jac=lambda x: part(x)[1], maxiter=5))
+
+
+def empty_shard(rank):
+    with pytest.raises(ValueError) as caught:
+        lmbroyden.Optimizer(torch.ones(rank), process_group=dist.group.WORLD)
+    return str(caught.value)
+
+
+def state_dict(rank):
+    part = Part(rank)
+    x = part.x0.clone()
+    optimizer, closure = optimizer_for(part, x, maxiter=3, memory=8, bounds=part.bounds)
+    optimizer.step(closure)
+    state, y = optimizer.state_dict(), x.detach().clone()
+    optimizer.step(closure)
+    twin, closure = optimizer_for(part, y)
+    twin.load_state_dict(state)
+    twin.step(closure)
+    return torch.equal(x, y), state["lmbroyden"]["window.rows"].nbytes
+
+
+def checkpoint(rank):
+    part, file = Part(rank), f"run-{rank}.npz"
+    optimizer = lmbroyden.Optimizer(part.x0, process_group=part.group, maxiter=6)
+    while not optimizer.done:
+        optimizer.tell(*part(optimizer.ask()))
+        optimizer.save(file)
+        optimizer = lmbroyden.Optimizer.load(file, process_group=part.group)
+    with pytest.raises(ValueError) as caught:
+        lmbroyden.Optimizer.load(file)
+    return torch.equal(optimizer.result().x, by_minimize(part, maxiter=6).x), str(caught.value)
+
+
+DOORS = {"minimize": by_minimize, "LMBroyden": by_step}
+PATHS = {
+    "defaults": path,
+    "ssbroyden": partial(path, phi_policy="ssbroyden"),
+    "large": partial(path, n=4000, phi_policy="sr1", initial="scalar"),
+    "bounds on one rank": partial(path, bounded=True),
+}
+ENDINGS = {
+    "converged": converged,
+    "time limit": time_limit,
+    "callback": callback_stop,
+    "NaN f": partial(nan, where="f", call=4),
+    "NaN gradient": partial(nan, where="g", call=4),
+    "NaN start": partial(nan, where="f", call=1),
+}
+REFUSALS = {
+    "bounds": partial(refusal, bounds=(1, 0)),
+    "initial": partial(refusal, initial=np.ones(3)),
+    "callback must": partial(refusal, callback=1),
+    "phi_policy": partial(refusal, phi_policy="bfsg"),
+}
+PER_DOOR = (
+    PATHS
+    | ENDINGS
+    | REFUSALS
+    | {f.__name__: f for f in (reductions, partial_objective, disagreement)}
+)
+SCENARIOS = {
+    **{(d, name): partial(run, DOORS[d]) for d in DOORS for name, run in PER_DOOR.items()},
+    **{f.__name__: f for f in (nan_with_a_collective_in_jac, empty_shard, state_dict, checkpoint)},
+}
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    """For each scenario, what rank 0 and rank 1 saw."""
+    folder = tmp_path_factory.mktemp("shards")
+    environment = os.environ | {
+        "GLOO_SOCKET_IFNAME": next(n for _, n in socket.if_nameindex() if n.startswith("lo")),
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": str(Path(lmbroyden.__file__).parents[1]),
+    }
+    ranks = [
+        subprocess.Popen([sys.executable, __file__, rank], cwd=folder, env=environment)
+        for rank in "01"
+    ]
+    try:
+        assert [process.wait(timeout=300) for process in ranks] == [0, 0]
+    finally:
+        for process in ranks:
+            process.kill()
+            process.wait()
+    first, second = (pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in "01")
+    return {name: (first[name], second[name]) for name in SCENARIOS}
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("name", PATHS)
+def test_the_iterates_are_those_of_one_process(seen, door, name):
+    expected = SCENARIOS[door, name](None)
+    assert len(expected) == 20
+    assert_allclose(np.hstack(seen[door, name]), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("name", ENDINGS)
+def test_all_ranks_end_alike_whichever_saw_the_cause(seen, door, name):
+    first, second = seen[door, name]
+    for field in ("reason", "fun", "nit", "nfev", "njev"):
+        assert_array_equal(first[field], second[field])
+    if name in ("time limit", "callback"):
+        expected = ("max_time", 0) if name == "time limit" else ("callback", 3)
+        assert (first["reason"], first["nit"]) == expected
+    else:
+        alone = SCENARIOS[door, name](None)
+        assert first["status"] == alone["status"]
+        assert_allclose(np.r_[first["x"], second["x"]], alone["x"], atol=1e-6)
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("name", REFUSALS)
+def test_an_argument_refused_on_one_rank_raises_on_both(seen, door, name):
+    bystander, culprit = seen[door, name]
+    assert "Another rank" in bystander and name in culprit
+
+
+@pytest.mark.parametrize("door", DOORS)
+def test_a_part_of_the_objective_is_refused(seen, door):
+    assert all("whole objective" in message for message in seen[door, "partial_objective"])
+
+
+@pytest.mark.parametrize("door", DOORS)
+def test_options_that_differ_between_ranks_are_refused(seen, door):
+    first, second = seen[door, "disagreement"]
+    assert all("same on every rank" in message for message in first + second)
+
+
+def test_an_empty_shard_is_refused(seen):
+    assert all("Rank 0" in message and "empty" in message for message in seen["empty_shard"])
+
+
+@pytest.mark.parametrize("door", DOORS)
+def test_reductions_are_few_and_small_whatever_the_memory(seen, door):
+    for counts in seen[door, "reductions"]:
+        (few, _), (many, largest) = counts[4], counts[32]
+        assert few < 10 and abs(many - few) < 1 and largest <= 2 * 32
+
+
+def test_jac_is_called_on_all_ranks_or_none(seen):
+    first, second = seen["nan_with_a_collective_in_jac"]
+    assert first["fun"] == second["fun"] and first["nit"] == second["nit"] == 5
+
+
+def test_each_rank_holds_and_restores_its_share_of_the_window(seen):
+    _, whole = state_dict(None)
+    assert seen["state_dict"] == ((True, whole * 3 // 10), (True, whole * 7 // 10))
+
+
+def test_each_rank_saves_its_own_checkpoint(seen):
+    assert all(same and "process_group" in refused for same, refused in seen["checkpoint"])
+
+
+if __name__ == "__main__":
+    RANK = int(sys.argv[1])
+    dist.init_process_group(
+        "gloo",
+        store=dist.FileStore("store", 2),
+        rank=RANK,
+        world_size=2,
+        timeout=datetime.timedelta(seconds=60),
+    )
+    outcomes = {name: run(RANK) for name, run in SCENARIOS.items()}
+    Path(f"{RANK}.pickle").write_bytes(pickle.dumps(outcomes))
+    dist.destroy_process_group()

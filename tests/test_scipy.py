@@ -1,6 +1,7 @@
 """`scipy_method` beside L-BFGS-B: its options, its statuses and its clients."""
 
 import inspect
+import multiprocessing
 import pickle
 
 import numpy as np
@@ -191,8 +192,9 @@ def test_workers_may_be_a_map():
 
 
 def test_workers_may_be_a_number_of_processes():
-    options = {"maxiter": 2}
+    options, method = {"maxiter": 2}, multiprocessing.get_start_method(allow_none=True)
     pooled = ours(jac=None, options=options | {"workers": 2})
+    assert multiprocessing.get_start_method(allow_none=True) == method
     assert_array_equal(pooled.x, ours(jac=None, options=options | {"workers": 1}).x)
     with pytest.raises((AttributeError, pickle.PicklingError)):  # so fun does leave this process
         ours(lambda x: 0.0, None, options={"workers": 2})

@@ -111,10 +111,12 @@ def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
         yield map
         return
     # As in SciPy: unless the user chose it, avoid fork, which can deadlock under BLAS threads.
-    method = multiprocessing.get_start_method(allow_none=True)
+    method = chosen = multiprocessing.get_start_method(allow_none=True)
     if method is None and multiprocessing.get_all_start_methods()[0] == "fork":
         method = "forkserver"
     with multiprocessing.get_context(method).Pool(None if count == -1 else count) as pool:
+        if chosen is None:  # starting a process fixes the default method, which is global state
+            multiprocessing.set_start_method(None, force=True)
         yield pool.imap
 
 

@@ -48,13 +48,22 @@ def axpy(double a, x, y, out):
         target[i] = a * first[i] + second[i]
 
 
+def add_squares(double a, v, out):
+    """out += a v^2 in one pass."""
+    cdef Py_ssize_t i, size = len(out)
+    cdef double* source = data(v, size)
+    cdef double* target = data(out, size)
+    for i in range(size):
+        target[i] += a * source[i] * source[i]
+
+
 cdef class Recursion:
     cdef double[:, ::1] gram, log
     cdef double[:, :, ::1] own, other, blocks
     cdef double[::1] p, q
     cdef Py_ssize_t[::1] slots
     cdef Py_ssize_t memory, count
-    cdef double tiny, margin
+    cdef double tiny, margin, sr1_margin
     cdef object n
     cdef readonly object record
     cdef readonly double scale, pivot
@@ -64,6 +73,7 @@ cdef class Recursion:
     def __init__(self, gram, n, tiny, margin):
         self.gram, self.n, self.tiny, self.margin = gram, n, tiny, margin
         self.memory = memory = len(gram) // 2
+        self.sr1_margin = recursion.SR1_MARGIN if n > 2 * memory else margin
         self.own, self.other = zeros((2, 2, memory, memory))
         self.blocks = zeros((2, memory, 3))
         self.p, self.q = zeros((2, memory))
@@ -149,7 +159,8 @@ cdef class Recursion:
         else:
             step.kind = UNDEFINED
 
-        if self.margin and (step.kind == UNDEFINED or not 1 + a * phi >= self.margin):
+        floor = self.sr1_margin if step.kind == RANK_ONE else self.margin
+        if self.margin and (step.kind == UNDEFINED or not 1 + a * phi >= floor):
             phi, tau, step.kind = 0, 1, HELD
         step.phi, step.tau = phi, 1 if step.kind == UNDEFINED else tau
         return 0

@@ -45,6 +45,23 @@ def matrix(B0, pairs, rules, first=0):
     return B
 
 
+def diagonal_estimate(pairs):
+    """The learned diagonal, as docs/mathematics.md states it."""
+    s, y = pairs[0]
+    n, Y, S, total = len(s), 0, 0, 0
+    b, inertia = np.full(n, np.sqrt(y @ y / (s @ s))), 1.0
+    for s, y in pairs:
+        Y = 0.85 * Y + y * y / (s @ y) + inertia * b / n
+        S = 0.85 * S + s * s / (s @ y) + inertia / b / n
+        total = 0.85 * total + 1 + inertia
+        logs = np.log(Y / S) / 2
+        a = logs - logs.mean()
+        noise = 2 * (1 - min(total / np.sqrt(Y * S).sum(), 1) ** 2) + 1e-6
+        v = a.var() + 0.05 * a * a
+        b, inertia = np.exp(logs.mean() + a * v**2 / (v**2 + noise**2)), 1e-3
+    return b
+
+
 def positive_definite(rng, n, low=0.5, high=5.0):
     """A random matrix with eigenvalues from `low` to `high`."""
     Q = np.linalg.qr(rng.standard_normal((n, n)))[0]

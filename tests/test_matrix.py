@@ -43,13 +43,11 @@ def initial_matrix(kind, rng, n, pairs):
         entries = rng.uniform(0.5, 4, n)
         return entries, np.diag(entries)
     if kind in ("scalar", "diagonal"):
-        B0 = np.eye(n)
-        for s, y in pairs:
-            if s @ y > 0:
-                if kind == "diagonal":
-                    scaled = B0 * (y @ np.linalg.solve(B0, y)) / (s @ y)
-                    B0 = np.diag(np.diag(dense.update(scaled, s, y, 0.0)))
-                B0 *= y @ np.linalg.solve(B0, y) / (s @ y)
+        B0, curved = np.eye(n), [(s, y) for s, y in pairs if s @ y > 0]
+        if curved:
+            B0 = np.diag(dense.diagonal_estimate(curved)) if kind == "diagonal" else B0
+            s, y = curved[-1]
+            B0 *= y @ np.linalg.solve(B0, y) / (s @ y)
         return kind, B0
     B0 = dense.positive_definite(rng, n)
     return {"dense": np.array, "sparse": scipy.sparse.csr_array, "operator": Opaque}[kind](B0), B0

@@ -20,8 +20,9 @@ from lmbroyden._solver.loop import Solver
 from lmbroyden._solver.reasons import Reason
 
 SCHEMES = ("2-point", "3-point", "cs")
-SIGNAL = 1e4
-"""A central step grows until f changes by this many times its rounding error."""
+SIGNAL, LEAST_SIGNAL = 1e8, 1e4
+"""A central step grows until f changes by this many times its rounding error: the first up to the
+textbook step for a variable of size 1, and the second beyond, where truncation sets in."""
 ROUNDS = 16
 
 Indices = NDArray[np.intp]
@@ -97,7 +98,8 @@ class Differences:
         if not len(todo):
             return
         x = self._x
-        h = np.maximum(self._steps(self._solver.watch.eps ** (1 / 3), self._sizes()), self._grown)
+        relative = self._solver.watch.eps ** (1 / 3)
+        h = np.maximum(self._steps(relative, self._sizes()), self._grown)
         room = np.maximum(self._upper - x, x - self._lower) / 2
         longest = np.minimum(0.1 * np.maximum(abs(x), 1), room)
         h = np.minimum(h, room)
@@ -116,7 +118,8 @@ class Differences:
             fallback = np.where(np.isfinite(self.latest[todo]), self.latest[todo], one_sided)
             self.latest[todo] = np.where(good, slopes, fallback)
 
-            signal, needed = np.maximum(abs(change_a), abs(change_b)), SIGNAL * self._rounding()
+            signal = np.maximum(abs(change_a), abs(change_b))
+            needed = np.where(step < relative / 3, SIGNAL, LEAST_SIGNAL) * self._rounding()
             faint = good & (signal < needed) & (step < longest[todo])
             edge = ~np.isfinite(signal) & (
                 step > 1e3 * np.spacing(abs(x[todo]).astype(self._dtype))

@@ -113,7 +113,8 @@ def resolve(space: Space, initial: Any) -> tuple[Initial, float]:
             raise ValueError(_checks.unknown("initial", initial, ("auto", *LEARNED)))
         scalar = initial.lower() == "scalar"
         return Identity() if scalar else Diagonal(space, space.zeros() + 1), 1.0
-    if hasattr(initial, "solve") and hasattr(initial, "__matmul__"):
+    is_array = hasattr(initial, "__dlpack__")  # a torch tensor has a `solve` that only raises
+    if hasattr(initial, "solve") and hasattr(initial, "__matmul__") and not is_array:
         _check_shape(getattr(initial, "shape", (size, size)), size)
         return Operator(space, initial), 1.0
     if scipy.sparse.issparse(initial):

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._matrix import diagonal
 from lmbroyden._matrix.compact import CompactForm
+from lmbroyden._matrix.diagonal import DiagonalEstimate
 from lmbroyden._matrix.initial import Diagonal
 from lmbroyden._matrix.recursion import KIND, SR1_TOLERANCE, UNDEFINED
 from lmbroyden._matrix.window import Window
@@ -55,8 +55,13 @@ def propose(window: Window, *, own_rows: bool) -> Window:
     return trial
 
 
-def push(trial: Window, s: Array, y: Array, rule: Rule, arrival: int, *, learn: bool) -> Outcome:
-    """Add a pair to `trial`. Unless it is kept, the rows it overwrote are put back."""
+def push(
+    trial: Window, s: Array, y: Array, rule: Rule, arrival: int, learn: bool | DiagonalEstimate
+) -> Outcome:
+    """Add a pair to `trial`. Unless it is kept, the rows it overwrote are put back.
+
+    `learn` is False for a fixed B0, True for a learned scalar, or the estimate of a diagonal.
+    """
     if not (np.isfinite(s).all() and np.isfinite(y).all()):
         return Outcome.NOT_FINITE
     if not s.any():
@@ -74,7 +79,7 @@ def push(trial: Window, s: Array, y: Array, rule: Rule, arrival: int, *, learn: 
     return outcome
 
 
-def _write(trial: Window, slot: int, s: Array, y: Array, learn: bool) -> bool:
+def _write(trial: Window, slot: int, s: Array, y: Array, learn: bool | DiagonalEstimate) -> bool:
     """Store the pair and its inner products. Returns whether B0 learned from it."""
     i, j, work = 2 * slot, 2 * slot + 1, trial.space.zeros()
     trial.rows[i] = s
@@ -86,10 +91,9 @@ def _write(trial: Window, slot: int, s: Array, y: Array, learn: bool) -> bool:
     sy = float(gram[i, j])
     if not (learn and sy > CURVATURE_TOLERANCE * np.sqrt(gram[i, i]) * np.sqrt(gram[j, j]) > 0):
         return False
-    if isinstance(trial.initial, Diagonal):
-        entries = 1 / trial.initial.inverse_diagonal
-        diagonal.learn(trial.space, entries, s, y, sy, work)
-        trial.change_diagonal(entries)
+    if isinstance(learn, DiagonalEstimate):
+        learn.add(trial.rows[i], np.ascontiguousarray(y), sy)
+        learn.install(trial, [work, trial.space.zeros()])
     trial.gamma = float(gram[j, j]) / sy
     return True
 

@@ -18,6 +18,7 @@ from lmbroyden._matrix import initial as initial_matrix
 from lmbroyden._matrix import intake, shifted
 from lmbroyden._matrix.base import Base
 from lmbroyden._matrix.compact import CompactForm
+from lmbroyden._matrix.diagonal import DiagonalEstimate
 from lmbroyden._matrix.intake import Outcome
 from lmbroyden._matrix.space import Space
 from lmbroyden._matrix.spectrum import Pencil, Spectrum, norm
@@ -93,7 +94,10 @@ class BroydenMatrix(_Symmetric):
         if learns and initial.lower() == "auto":
             initial = "scalar"
         self._adopt(Window(space, memory, *initial_matrix.resolve(space, initial)), rules, 0)
-        self._learns, self._borrowed, self._measured = learns, False, True
+        self._learns: bool | DiagonalEstimate = learns
+        if learns and initial.lower() == "diagonal":
+            self._learns = DiagonalEstimate(space)
+        self._borrowed, self._measured = False, True
 
     @classmethod
     def _from_window(cls, window: Window, rules: Sequence[Rule], arrived: int) -> Self:
@@ -163,14 +167,15 @@ class BroydenMatrix(_Symmetric):
             )
         window, rule = self._form.window, rules[self._arrived % len(rules)]
         # Learning a diagonal rewrites every row, which rounding would not let us undo.
-        rewrites = self._learns and not self._form.base.is_scalar
+        learns = copy.deepcopy(self._learns)
+        rewrites = isinstance(learns, DiagonalEstimate)
         trial = intake.propose(window, own_rows=self._borrowed or rewrites)
         with np.errstate(all="ignore"):
-            outcome = intake.push(trial, step, change, rule, self._arrived, learn=self._learns)
+            outcome = intake.push(trial, step, change, rule, self._arrived, learns)
         if outcome:
             self.__dict__.pop("_pencil", None)
             self._window, self._form, self._borrowed = trial, CompactForm(trial), False
-            self._arrived += 1
+            self._arrived, self._learns = self._arrived + 1, learns
         return outcome
 
     def _vector(self, name: str, values: ArrayLike) -> Array:

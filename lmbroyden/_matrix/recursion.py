@@ -33,6 +33,9 @@ RANK_TWO, RANK_ONE, HELD, UNDEFINED = range(4)
 
 SR1_TOLERANCE = 1e-8
 """SR1 is undefined when (y - Bs)'s is this small beside its two terms."""
+SR1_MARGIN = 0.4
+"""The margin for SR1 when the window cannot span the space. A nearly singular update gives a long
+step, which pays when SR1 is about to reproduce the Hessian, and is a wasted trial otherwise."""
 PIVOT_TOLERANCE = 1e-10
 """The inverse recursion is abandoned when a pivot has cancelled to this fraction of its terms."""
 SCALE_RANGE = 1e100
@@ -143,7 +146,8 @@ class Recursion:
         else:
             kind = UNDEFINED
 
-        if self._margin and (kind == UNDEFINED or not 1 + a * phi >= self._margin):
+        margin = SR1_MARGIN if kind == RANK_ONE and self._n > 2 * self._memory else self._margin
+        if self._margin and (kind == UNDEFINED or not 1 + a * phi >= margin):
             return 0.0, 1.0, HELD
         return phi, 1.0 if kind == UNDEFINED else tau, kind
 

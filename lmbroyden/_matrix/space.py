@@ -35,8 +35,6 @@ class Space:
         """Where this shard starts."""
         self.dtype = dtype
         self.eps = float(self.xp.finfo(dtype).eps)
-        if _backend.compiled and dtype is np.float64 and size:
-            self.axpy = _backend.compiled.axpy  # type: ignore[method-assign]
 
     def zeros(self, *stack: int) -> Vector:
         return np.zeros((*stack, self.size), self.dtype)
@@ -54,7 +52,17 @@ class Space:
 
     def axpy(self, a: float, x: Vector, y: Vector, out: Vector) -> None:
         """out = a x + y."""
-        np.add(x * self.dtype(a), y, out=out)
+        if _backend.compiled and self.dtype is np.float64:
+            _backend.compiled.axpy(a, x, y, out)
+        else:
+            np.add(x * self.dtype(a), y, out=out)
+
+    def add_squares(self, a: float, v: Vector, out: Vector) -> None:
+        """out += a v^2."""
+        if _backend.compiled and self.dtype is np.float64:
+            _backend.compiled.add_squares(a, v, out)
+        else:
+            out += v * a * v
 
     def combine(self, coefficients: Array, rows: Vector, out: Vector) -> None:
         """out = rows' coefficients: one sweep."""
@@ -77,6 +85,9 @@ class Space:
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         return [float(u.dot(v)) for u, v in pairs]
+
+    def total(self, v: Vector) -> float:
+        return float(v.sum())
 
     def largest(self, v: Vector) -> float:
         """max|v|, or NaN if v has one."""

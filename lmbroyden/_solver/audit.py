@@ -14,7 +14,9 @@ from lmbroyden._matrix.space import Space, Vector
 from lmbroyden._solver.box import Box
 
 SIZE_FLOOR = 1e-3
-"""A variable that tends to zero counts as this fraction of the largest it has been."""
+"""A variable that tends to zero counts as this fraction of the largest it has been, or of 1."""
+START_FLOOR = 1e-2
+"""At the start, which has no past, it counts as this fraction of the largest variable."""
 PROBES = 3
 PROBE_GAIN = 1e3
 """A probe moves x this many times further than the tolerance, to rise above rounding."""
@@ -41,8 +43,10 @@ class Audit:
 
     def sizes(self, x: Vector, nonzero: bool = False) -> Vector:
         """Each variable's size. One that has always been zero has none, unless `nonzero`."""
-        sizes = self.reach * SIZE_FLOOR
-        self._space.xp.maximum(sizes, abs(x), out=sizes)
+        xp = self._space.xp
+        sizes = xp.clip(self.reach, None, 1.0)  # a far start must not make the test loose
+        sizes *= SIZE_FLOOR
+        xp.maximum(sizes, abs(x), out=sizes)
         if nonzero:
             sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
         return sizes
@@ -61,14 +65,20 @@ class Audit:
     def start_diagnosis(self) -> None:
         self.index, self.mismatches, self.changes = 0, (), ()
 
-    def probe_point(self, x: Vector, g: Vector, flat: bool, out: Vector) -> None:
-        self._place(x, g, self.index, self.move, flat, out)
+    def probe_point(self, x: Vector, g: Vector, first: bool, out: Vector) -> None:
+        space, sizes = self._space, self.sizes(x)
+        usual = min(space.largest(sizes), 1.0)
+        if first:
+            space.xp.clip(sizes, START_FLOOR * usual, None, out=sizes)
+        # A variable with no size excuses no gradient. But if its own is zero, that may be a bug.
+        sizes[(sizes == 0) & (g == 0)] = usual if usual or space.any(g != 0) else 1.0
+        self._place(x, g, self.index, self.move, sizes, out)
 
     def diagnosis_point(self, x: Vector, g: Vector, out: Vector) -> None:
-        self._place(x, g, 0, DIAGNOSIS_MOVES[len(self.changes)], True, out)
+        self._place(x, g, 0, DIAGNOSIS_MOVES[len(self.changes)], self.sizes(x, nonzero=True), out)
 
     def _place(
-        self, x: Vector, g: Vector, pattern: int, move: float, nonzero: bool, out: Vector
+        self, x: Vector, g: Vector, pattern: int, move: float, sizes: Vector, out: Vector
     ) -> None:
         """Move each variable by half to all of `move` times its size: downhill in pattern 0."""
         space, box = self._space, self._box
@@ -80,7 +90,7 @@ class Audit:
         backward = out > 0 if pattern else g > 0
         space.xp.abs(out, out=out)
         out += 1
-        out *= self.sizes(x, nonzero)
+        out *= sizes
         out[backward] *= -1
         if box is not None:
             cramped = box.outside(x + out * max(move, DIAGNOSIS_MOVES[0]))

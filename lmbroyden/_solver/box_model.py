@@ -21,7 +21,7 @@ from lmbroyden._solver.box import Box
 from lmbroyden._solver.model import Model
 from lmbroyden._solver.options import Options
 
-RESOLVES = 2
+RESOLVES = 1
 """How often the variables that cross a bound are pinned to it and the rest solved again."""
 
 

@@ -18,7 +18,7 @@ Sample: TypeAlias = tuple[float, float, float]
 """(t, f(t) - f(0), f'(t))."""
 
 REACH = 10.0
-POWER = 3.0
+POWER = 2.0
 NEAR = 0.0
 
 
@@ -112,7 +112,7 @@ class Search:
         self.streak = max(self.streak, 0) + 1
         width = trial[0] - low[0]
         if math.isnan(trial[1]):
-            fraction = 0.25
+            fraction = 0.5 if low[0] else 0.25
         elif trial[1] <= low[1]:  # lower, but by too little: aim at the decrease that is asked
             tilt = self._c1 * self.slope
             ends = [(t, change - tilt * t, slope - tilt) for t, change, slope in (low, trial)]
@@ -144,7 +144,7 @@ class Search:
         if not cubic > 1:
             cubic = math.inf
         if self.high[0] == math.inf:
-            reach = REACH ** min(-self.streak, 3)
+            reach = REACH * 10 ** min(max(-self.streak - 2, 0), 3)
             fraction = max(cubic, secant) if flattening else math.inf
             if flattening and cubic == math.inf and NEAR:
                 fraction = secant

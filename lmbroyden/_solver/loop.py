@@ -24,7 +24,10 @@ from lmbroyden._solver.watch import Watch
 
 # What the pending evaluation is for.
 START, SEARCH, DIAGNOSIS, PROBE, FIRST_PROBE, SETBACK_PROBE = range(6)
-FIRST = 0
+
+FIRST_STEP = 0.7
+"""With no curvature to go by, the first trial moves x by this times max(1, max|x|)."""
+LAST_T = 0
 
 
 class Solver:
@@ -92,13 +95,19 @@ class Solver:
         self.phase, self.reason = START, None
 
     def reopen(self) -> None:
-        """Go on with a run that reached a limit, if the limits now allow it."""
-        options = self.options
-        if self.nfev >= options.maxfun or self.elapsed >= options.max_time:
-            self.reason = self.reason or (Reason.MAXFUN if self.nfev >= options.maxfun else None)
-        elif self.reason in (Reason.MAXITER, Reason.MAXFUN, Reason.MAX_TIME):
-            pending, self.reason = self.reason != Reason.MAXITER and self.phase != START, None
-            if not pending:
+        """Apply new limits: go on with a run that reached an old one, or end one that is past."""
+        options, paused = self.options, self.reason
+        if paused not in (None, Reason.MAXITER, Reason.MAXFUN, Reason.MAX_TIME):
+            return
+        if self.nfev >= options.maxfun:
+            self.reason = Reason.MAXFUN
+        elif self.nfev and self.space.any(np.bool_(self.elapsed >= options.max_time)):
+            self.reason = Reason.MAX_TIME
+        elif self.nit >= options.maxiter and self.phase == SEARCH:
+            self.reason = Reason.MAXITER
+        else:
+            self.reason = None
+            if paused and (paused == Reason.MAXITER or self.phase == START):
                 with np.errstate(all="ignore"):
                     self._iterate()
 
@@ -153,7 +162,12 @@ class Solver:
             elif watch.idle_too_long(self.nit):
                 self._audit(DIAGNOSIS)
             else:
-                self._set_out(slope, 1.0 if self.model.scaled else math.nan)
+                t = 1.0
+                if LAST_T > 0 and self.nit > 1:
+                    t = min(1.0, LAST_T * self.history[-1][2])
+                if LAST_T < 0 and previous < math.inf and previous > self.f:
+                    t = min(1.0, LAST_T * 2 * (previous - self.f) / slope)
+                self._set_out(slope, t if self.model.scaled else math.nan)
 
     def _looks_converged(self) -> bool:
         return self.gnorm == 0 or (
@@ -178,25 +192,9 @@ class Solver:
         if options.first_step is not None and self.nit == 0:
             t = options.first_step / self.space.largest(self.d)
         elif math.isnan(t):
-            t = self._first_step(slope)
+            t = FIRST_STEP * max(self.space.largest(self.x), 1.0) / self.space.largest(self.d)
         self.search.start(slope, t, t_max, self.watch.allowance(self.f))
         self._try()
-
-    def _first_step(self, slope: float) -> float:
-        dm, xm = self.space.largest(self.d), self.space.largest(self.x)
-        unit = self.d / dm
-        norm = dm * math.sqrt(self.space.dots((unit, unit))[0])
-        if FIRST == 1:
-            return 1 / dm
-        if FIRST == 2:
-            return max(xm, 1.0) / norm
-        if FIRST == 3:
-            return (0.1 * xm or 1.0) / dm
-        if FIRST == 4:
-            return (0.5 * xm or 1.0) / dm
-        if FIRST == 5:
-            return min((xm or 1.0) / dm, (2 * abs(self.f) / -slope) or math.inf)
-        return 1 / norm
 
     def _try(self) -> None:
         self.phase = SEARCH
@@ -219,7 +217,10 @@ class Solver:
             self.watch.wall = search.wall
             if self._has_low() and self.low_f < self.f - search.noise:
                 self._step_to_low()
-            self._audit(DIAGNOSIS)
+            if search.wall == -math.inf:
+                self.reason = Reason.UNBOUNDED
+            else:
+                self._audit(DIAGNOSIS)
         elif (
             self.nit == 0
             and self.options.gtol is None
@@ -274,7 +275,7 @@ class Solver:
         if self.phase == DIAGNOSIS:
             self.audit.diagnosis_point(self.x, self.g, self.trial)
         else:
-            self.audit.probe_point(self.x, self.g, self.gnorm == 0, self.trial)
+            self.audit.probe_point(self.x, self.model.g, self.phase == FIRST_PROBE, self.trial)
 
     def _audited(self, f: float, finite: bool) -> None:
         audit, watch, change = self.audit, self.watch, f - self.f
@@ -290,10 +291,10 @@ class Solver:
                 self._audit(SETBACK_PROBE)
             return
 
-        suspect = abs(mismatch) > watch.allowance(self.f) + curvature / 2
+        suspect = abs(mismatch) > watch.allowance(self.f) + curvature / 10
         last = audit.record_probe(self.trial_g if finite else None, suspect)
         stationary = audit.stationary(self.model.g, watch.tolerance)
-        if not (stationary or last) and not (finite and self.phase == FIRST_PROBE):
+        if not (stationary or last):
             self._audit_point()
         elif self.phase == SETBACK_PROBE:
             self._recover(stationary)
@@ -321,7 +322,7 @@ class Solver:
         if stationary and watch.wrong and audit.suspect:
             self.reason = Reason.WRONG_GRADIENT
         elif stationary and default:
-            self._conclude(Reason.PRECISION)
+            self._conclude(Reason.CONVERGED)
         elif setbacks == 1 and self.model.window.count:
             self.model.forget()
             self._iterate()

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._matrix import diagonal, initial
+from lmbroyden._matrix import initial
+from lmbroyden._matrix.diagonal import DiagonalEstimate
 from lmbroyden._matrix.recursion import INVERSE
 from lmbroyden._matrix.space import Space, Vector
 from lmbroyden._matrix.window import Window
@@ -17,25 +18,25 @@ from lmbroyden._solver.options import Options
 KEPT, CORRECTED, SKIPPED = range(3)
 """What became of a pair."""
 
-MARGIN = 0.05
+MARGIN = 1e-8
 """The least 1 + a phi, which is 0 at the critical phi and 1 for BFGS."""
 SYMMETRY = 1e-2
 """A pair is made conjugate to the last one if the two look this much like one quadratic's."""
 SMALL_WINDOW = 30_000
 """Up to this many numbers in the window, a sweep costs less than avoiding one."""
-REFRESH_COST = 20_000
+REFRESH_COST = 500
 """The n M^2 of a refresh of the diagonal that one iteration can pay for."""
-GAMMA_RAW = False
-DIAG_CONJ = False
+GAM = 0
 
 
 class Model:
-    STATE = ("products", "coefficients", "derivable", "adjacent", "drift", "stale", "learned")
+    STATE: tuple[str, ...] = ("products", "coefficients", "derivable", "adjacent", "drift", "stale")
 
     def __init__(self, space: Space, options: Options) -> None:
         self.space, self._rules, self._conjugate = space, options.rules, options.conjugate
         self.learns = isinstance(options.initial, str)
-        self.learned = space.zeros() + 1 if self.learns and options.initial == "diagonal" else None
+        diagonal = self.learns and options.initial == "diagonal"
+        self.diagonal = DiagonalEstimate(space) if diagonal else None
         """The diagonal as of the newest pair. The window takes it over at intervals."""
         self.window = Window(
             space, options.memory, *initial.resolve(space, options.initial), MARGIN
@@ -52,7 +53,8 @@ class Model:
         self.drift = 1.0
         """How much the error of the newest Gram rows has been amplified."""
         self.stale = 0
-        """How many pairs `learned` is ahead of the window's diagonal."""
+        """How many pairs `diagonal` is ahead of the window."""
+        self.window.rebuild()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -81,8 +83,9 @@ class Model:
         self.adjacent = self.derivable = False
         if self.learns:
             window.gamma = 1.0
-        if self.learned is not None:
-            self.learned[:] = window.initial.inverse_diagonal[:] = 1  # type: ignore[index]
+        if self.diagonal is not None:
+            self.diagonal.clear()
+            window.change_diagonal(self.space.zeros() + 1)
         window.rebuild()
 
     def direction(self, d: Vector, work: Vector) -> float:
@@ -136,22 +139,18 @@ class Model:
             self._rebuild()
             return SKIPPED
         window.admit(slot, self._rules[arrival % len(self._rules)], arrival)
-        if self.learned is not None and not DIAG_CONJ:
-            diagonal.learn(space, self.learned, s, y, sy, work[1])
+        if self.diagonal is not None:
+            self.diagonal.add(s, y, sy)
             self.stale += 1
         weights = self._conjugate_weights(sy, last, *cross) if cross else None
         if weights:
             space.axpy(-weights[0], rows[last], s, s)
             space.axpy(-weights[1], rows[last + 1], z, z)
-        if self.learned is not None and DIAG_CONJ:
-            y = B0.times(z, work[0])
-            diagonal.learn(space, self.learned, s, y, float(s @ y), work[1])
-            self.stale += 1
 
         gram, before = window.gram, self.products
         refresh = self.stale and self.stale >= self._refresh_interval()
-        if refresh:
-            window.change_diagonal(self.learned)
+        if refresh and self.diagonal is not None:
+            self.diagonal.install(window, work)
             self.stale, self.drift = 0, 1.0
         self.products = window.project(self.g)
         if not refresh and not (
@@ -162,10 +161,14 @@ class Model:
             self.drift = 1.0
         if self.learns:
             window.gamma = gram.item(j, j) / gram.item(i, j) if gram.item(i, j) > 0 else math.nan
-            if GAMMA_RAW and self.learned is None:
-                window.gamma = yy / sy
-            if GAMMA_RAW and refresh:
-                window.gamma = float(y @ (y / self.learned)) / sy
+            if GAM == 1:
+                window.gamma = gram.item(i, j) / gram.item(i, i)
+            if GAM == 2:
+                window.gamma = math.sqrt(gram.item(j, j) / gram.item(i, i))
+            if GAM == 3:
+                window.gamma = gram.item(2*window.first+1, 2*window.first+1) / gram.item(2*window.first, 2*window.first+1)
+            if GAM == 4:
+                window.gamma = math.exp(np.mean([math.log(gram.item(2*k+1,2*k+1)/gram.item(2*k,2*k+1)) for k in window.slots]))
         self._rebuild()
         return CORRECTED if weights else KEPT
 

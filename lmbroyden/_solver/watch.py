@@ -110,8 +110,6 @@ class Watch:
         return self.escaped() or (far and gnorm > 1e-3 * self.first_gnorm)
 
     def failure(self, f: float) -> Reason:
-        if self.wall == -math.inf:
-            return Reason.UNBOUNDED
         if self.wrong:
             return Reason.WRONG_GRADIENT
         if not math.isfinite(self.wall):

@@ -1,0 +1,43 @@
+"""Finite differences, against exact gradients."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import rosen, rosen_der
+
+from lmbroyden import minimize
+
+X = np.array([-1.2, 0.0, 30.0, 1e-3])
+
+
+@pytest.mark.parametrize(("jac", "error"), [("2-point", 1e-6), ("3-point", 1e-9), ("cs", 1e-15)])
+@pytest.mark.parametrize("side", ["none", "lower", "upper"])
+def test_each_scheme_has_its_accuracy(jac, error, side):
+    bounds = {"lower": [(x, None) for x in X], "upper": [(None, x) for x in X]}.get(side)
+    result = minimize(rosen, X, jac=jac, maxiter=0, bounds=bounds)
+    assert_allclose(result.jac, rosen_der(X), atol=error * abs(rosen_der(X)).max())
+
+
+@pytest.mark.parametrize("jac", [None, False, "2-point", "3-point", "cs"])
+def test_each_scheme_converges_and_counts_its_calls(jac):
+    calls = []
+    result = minimize(lambda x: calls.append(x) or rosen(x), np.zeros(5), jac=jac)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-6)
+    assert result.nfev == len(calls) >= 6 * result.njev
+
+
+def test_forward_differences_cost_n_calls():
+    result = minimize(rosen, np.zeros(5), gtol=1e-3)
+    assert result.success
+    assert result.nfev == 6 * result.njev
+
+
+def test_differences_at_the_edge_of_a_domain_use_the_other_side():
+    result = minimize(lambda x: np.sum(x**2) if x.max() <= 1 else np.nan, [1.0, 1.0], maxiter=0)
+    assert_allclose(result.jac, 2, rtol=1e-5)
+
+
+def test_complex_steps_need_a_complex_objective():
+    with pytest.raises(TypeError, match="complex numbers"):
+        minimize(lambda x: np.sum(abs(x) ** 2), [1.0], jac="cs")

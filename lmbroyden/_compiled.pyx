@@ -2,13 +2,14 @@
 # cython: initializedcheck=False, auto_pickle=False
 """`_matrix/recursion.py` in C, where the comments are. No BLAS call here wakes a thread pool."""
 
-from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 import numpy as np
 
 from lmbroyden._matrix import recursion
 from lmbroyden._policies import Pair, unpack
+
+include "_passes.pxi"
 
 cdef enum:
     DIRECT, INVERSE
@@ -24,37 +25,6 @@ cdef object new_tuple = tuple.__new__, zeros = np.zeros
 cdef struct Step:
     double sy, sBs, yHy, noise_sy, noise_sBs, phi, tau
     int kind
-
-
-cdef double* data(array, Py_ssize_t size) except NULL:
-    """The memory of a contiguous float64 array, at a tenth of a typed memoryview's cost."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
-    cdef double* start = <double*> view.buf
-    cdef bint fits = view.itemsize == 8 and view.len == 8 * size
-    PyBuffer_Release(&view)
-    if not fits:
-        raise ValueError(f"expected {size} contiguous float64 numbers")
-    return start
-
-
-def axpy(double a, x, y, out):
-    """out = a x + y in one pass, which NumPy has no call for."""
-    cdef Py_ssize_t i, size = len(out)
-    cdef double* first = data(x, size)
-    cdef double* second = data(y, size)
-    cdef double* target = data(out, size)
-    for i in range(size):
-        target[i] = a * first[i] + second[i]
-
-
-def add_squares(double a, v, out):
-    """out += a v^2 in one pass."""
-    cdef Py_ssize_t i, size = len(out)
-    cdef double* source = data(v, size)
-    cdef double* target = data(out, size)
-    for i in range(size):
-        target[i] += a * source[i] * source[i]
 
 
 cdef class Recursion:
@@ -209,8 +179,8 @@ cdef class Recursion:
 
     def apply(self, int side, products, double factor):
         result = zeros(2 * self.memory)
-        cdef double* source = data(products, 2 * self.memory)
-        cdef double* target = data(result, 2 * self.memory)
+        cdef double* source = <double*> address(products, 16 * self.memory)
+        cdef double* target = <double*> address(result, 16 * self.memory)
         cdef double* p = &self.p[0]
         cdef double* q = &self.q[0]
         cdef double* block

@@ -9,6 +9,7 @@ from scipy.optimize import rosen, rosen_der
 
 import lmbroyden
 from lmbroyden import minimize
+from problems import cutest
 
 W, C, ZERO = np.array([1.0, 10, 100, 1000]), np.array([1.0, 2, 3, 4]), np.zeros(4)
 POLICIES = ["auto", "bfgs", "dfp", "sr1", "negative", "davidon", "hoshino", "ssbroyden"]
@@ -405,6 +406,14 @@ def test_a_far_start_does_not_loosen_the_test(distance):
         return np.sum((x - C) ** 4 + (x - C) ** 2), 4 * (x - C) ** 3 + 2 * (x - C)
 
     assert_solves(minimize(fun, distance * np.array([1, -2, 3, 1])), C)
+
+
+@pytest.mark.parametrize(("name", "n", "reason"), [("NONDQUAR", 200, "settled"), ("GENROSE", 9000, "maxiter")])
+def test_a_long_run_is_a_success_only_if_it_has_settled(name, n, reason):
+    problem = cutest.load(name, n)
+    result = minimize(problem.fun, problem.x0, memory=3, maxiter=10_000)
+    assert (result.reason, result.nit) == (reason, 10_000)
+    assert result.success == (result.fun < 1e-8)
 
 
 def test_a_loss_that_only_tends_to_zero_ends():

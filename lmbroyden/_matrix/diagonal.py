@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 
+from lmbroyden._matrix import passes
 from lmbroyden._matrix.space import Space, Vector
 from lmbroyden._matrix.window import Window
 
@@ -44,13 +45,13 @@ class DiagonalEstimate:
     def add(self, s: Vector, y: Vector, sy: float) -> None:
         self.weight /= DECAY
         self.total += self.weight
-        self._space.add_squares(self.weight / sy, y, self.changes)
-        self._space.add_squares(self.weight / sy, s, self.steps)
+        passes.add_squares(self._space, self.weight / sy, y, self.changes)
+        passes.add_squares(self._space, self.weight / sy, s, self.steps)
 
     def install(self, window: Window, work: list[Vector]) -> None:
         """Make the estimate the window's B0, up to gamma, and measure its Gram matrix anew."""
         if self._estimate(window.initial.inverse_diagonal, *work):
-            window.change_diagonal(work[0])
+            passes.rescale(window, work[0])
         else:
             self.clear()
             window.measure_all()
@@ -67,8 +68,8 @@ class DiagonalEstimate:
             inertia = 1.0
         if not 0 < self.scale < math.inf:
             return False
-        space.axpy(inertia * self.scale / n, xp.reciprocal(h, out=a), self.changes, self.changes)
-        space.axpy(inertia / self.scale / n, h, self.steps, self.steps)
+        passes.axpy(space, inertia * self.scale / n, xp.reciprocal(h, out=a), self.changes, self.changes)
+        passes.axpy(space, inertia / self.scale / n, h, self.steps, self.steps)
         self.total, self.weight = self.total / self.weight + inertia, 1.0
 
         (overlap,) = space.dots((xp.sqrt(self.changes, out=a), xp.sqrt(self.steps, out=b)))

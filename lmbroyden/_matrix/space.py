@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lmbroyden import _backend, _checks
+from lmbroyden import _checks
 from lmbroyden._checks import Array
 
 Vector: TypeAlias = Any
@@ -25,6 +25,8 @@ class Space:
     """NumPy vectors of `size` numbers. Subclasses put them on a device, or shard them."""
 
     xp: Any = np
+    in_memory = True
+    """Whether whole vectors lie in this process's memory, where compiled code can read them."""
 
     def __init__(self, size: int, dtype: Any = np.float64) -> None:
         self.size = size
@@ -52,17 +54,7 @@ class Space:
 
     def axpy(self, a: float, x: Vector, y: Vector, out: Vector) -> None:
         """out = a x + y."""
-        if _backend.compiled and self.dtype is np.float64:
-            _backend.compiled.axpy(a, x, y, out)
-        else:
-            np.add(x * self.dtype(a), y, out=out)
-
-    def add_squares(self, a: float, v: Vector, out: Vector) -> None:
-        """out += a v^2."""
-        if _backend.compiled and self.dtype is np.float64:
-            _backend.compiled.add_squares(a, v, out)
-        else:
-            out += v * a * v
+        np.add(x * self.dtype(a), y, out=out)
 
     def combine(self, coefficients: Array, rows: Vector, out: Vector) -> None:
         """out = rows' coefficients: one sweep."""

@@ -13,6 +13,8 @@ from lmbroyden import _checks
 from lmbroyden._checks import Array
 from lmbroyden._matrix.space import BLOCK, Space, Vector
 
+HUGE_PAGES = 50_000
+
 
 class TensorSpace(Space):
     """Vectors stay on `device`. Only what `_numbers` returns, and coefficients, cross over."""
@@ -25,14 +27,21 @@ class TensorSpace(Space):
                 f"The variables are {dtype}, too coarse for curvature pairs: use float32 or float64"
             )
         super().__init__(size, dtype)
-        self.device = device
+        self.device, self.in_memory = device, device.type == "cpu"
         self._huge = torch.finfo(dtype).max
 
     def _numbers(self, sums: torch.Tensor) -> Any:
         return sums.tolist()
 
     def zeros(self, *stack: int) -> Vector:
-        return torch.zeros((*stack, self.size), dtype=self.dtype, device=self.device)
+        shape = (*stack, self.size)
+        if self.device.type != "cpu" or self.size < HUGE_PAGES:
+            return torch.zeros(shape, dtype=self.dtype, device=self.device)
+        # NumPy asks the system for huge pages and PyTorch does not; sweeps are faster on them.
+        size = math.prod(shape) * self.dtype.itemsize
+        memory = np.zeros(size + 64, np.uint8)
+        start = -memory.ctypes.data % 64  # PyTorch's alignment, on which its rounding may depend
+        return torch.from_numpy(memory[start : start + size]).view(self.dtype).view(shape)
 
     def copy(self, v: Vector) -> Vector:
         return v.clone()
@@ -49,9 +58,6 @@ class TensorSpace(Space):
 
     def axpy(self, a: float, x: Vector, y: Vector, out: Vector) -> None:
         torch.add(y, x, alpha=a if abs(a) < self._huge else a * math.inf, out=out)
-
-    def add_squares(self, a: float, v: Vector, out: Vector) -> None:
-        out.addcmul_(v, v, value=min(a, self._huge))
 
     def total(self, v: Vector) -> float:
         return float(self._numbers(v.sum()))
@@ -92,7 +98,7 @@ class ShardedSpace(TensorSpace):
 
     def __init__(self, size: int, dtype: torch.dtype, device: torch.device, group: Any) -> None:
         super().__init__(size, dtype, device)
-        self._group = group
+        self._group, self.in_memory = group, False
         self._rank = torch.distributed.get_rank(group)
         if self._rank < 0:
             raise ValueError("This process is not in process_group: only its members may call")

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmbroyden import _backend
 from lmbroyden._checks import Array
-from lmbroyden._matrix.initial import Diagonal, Initial, Operator
+from lmbroyden._matrix.initial import Initial, Operator
 from lmbroyden._matrix.recursion import Recursion
 from lmbroyden._matrix.space import Space, Vector
 from lmbroyden._policies import Rule
@@ -110,15 +110,6 @@ class Window:
             self.gram[:used, :used] = self.space.gram(
                 self.rows[:used], self.initial.inverse_diagonal
             )
-
-    def change_diagonal(self, b: Vector) -> None:
-        """Make diag(b) the initial matrix, under the same pairs. It costs O(n M^2)."""
-        assert isinstance(self.initial, Diagonal)
-        h = self.initial.inverse_diagonal
-        h *= b
-        self.rows[1 : self.used : 2] *= self.space.xp.reciprocal(h, out=h)
-        self.space.xp.reciprocal(b, out=h)
-        self.measure_all()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "recursion"}

@@ -12,6 +12,8 @@ columns of variables that moved lately. Only those are gathered.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from lmbroyden._matrix.initial import Operator
@@ -40,16 +42,18 @@ class BoxModel(Model):
         self.space.xp.multiply(g, self._free, out=self._projected)
         return super().arrive(x, self._projected, self.space.largest(self._projected))
 
-    def gradient_change(self, old_x: Vector, g: Vector, old_g: Vector, out: Vector) -> bool:
+    def _ends(self, old_x: Vector, g: Vector, old_g: Vector, y: Vector) -> tuple[Any, ...]:
         space, memory = self.space, self.window.memory
-        super().gradient_change(old_x, g, old_g, out)
         moved = (self.x != old_x) | self._box.inside(self.x)
-        out *= moved
+        space.xp.subtract(g, old_g, out=y)
+        y *= moved
         if self.adjacent and space.any((self.lifetime == memory) & ~moved):
             self.adjacent = False  # the last pair would carry a pinned variable into this one
         self.lifetime -= 1
         self.lifetime[moved] = memory
-        return not space.any((moved != self._free) | (moved != self._was_free))
+        if space.any((moved != self._free) | (moved != self._was_free)):
+            self.derivable = False  # y is not the change in the projected gradient
+        return self.x, old_x, None, None
 
     def direction(self, d: Vector, work: Vector) -> float:
         space, box, x = self.space, self._box, self.x

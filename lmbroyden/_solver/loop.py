@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 
+from lmbroyden._matrix import passes
 from lmbroyden._matrix.recursion import PHI, TAU
 from lmbroyden._matrix.space import Space, Vector
 from lmbroyden._solver.audit import Audit
@@ -20,14 +21,13 @@ from lmbroyden._solver.line_search import ACCEPT, CONTINUE, Search
 from lmbroyden._solver.model import Model
 from lmbroyden._solver.options import Options
 from lmbroyden._solver.reasons import Reason
-from lmbroyden._solver.watch import Watch
+from lmbroyden._solver.watch import LOOSE_TOLERANCE, Watch
 
 # What the pending evaluation is for.
-START, SEARCH, DIAGNOSIS, PROBE, FIRST_PROBE, SETBACK_PROBE = range(6)
+START, SEARCH, DIAGNOSIS, PROBE, FIRST_PROBE, SETBACK_PROBE, LAST_PROBE = range(7)
 
 FIRST_STEP = 0.7
 """With no curvature to go by, the first trial moves x by this times max(1, max|x|)."""
-LAST_T = 0
 
 
 class Solver:
@@ -162,12 +162,7 @@ class Solver:
             elif watch.idle_too_long(self.nit):
                 self._audit(DIAGNOSIS)
             else:
-                t = 1.0
-                if LAST_T > 0 and self.nit > 1:
-                    t = min(1.0, LAST_T * self.history[-1][2])
-                if LAST_T < 0 and previous < math.inf and previous > self.f:
-                    t = min(1.0, LAST_T * 2 * (previous - self.f) / slope)
-                self._set_out(slope, t if self.model.scaled else math.nan)
+                self._set_out(slope, 1.0 if self.model.scaled else math.nan)
 
     def _looks_converged(self) -> bool:
         return self.gnorm == 0 or (
@@ -180,7 +175,10 @@ class Solver:
         """Search along d, first at t. NaN stands for a direction whose length means nothing."""
         options, t_max = self.options, math.inf
         if self.nit >= options.maxiter:
-            self.reason = Reason.MAXITER
+            if options.gtol is None and self.watch.levelled_off(self.history):
+                self._audit(LAST_PROBE)
+            else:
+                self.reason = Reason.MAXITER
             return
         if not -math.inf < slope < 0:
             self._audit(DIAGNOSIS)
@@ -201,7 +199,7 @@ class Solver:
         self._place(self.search.t, self.trial)
 
     def _place(self, t: float, out: Vector) -> None:
-        self.space.axpy(t, self.d, self.x, out)
+        passes.axpy(self.space, t, self.d, self.x, out)
         if self.box is not None:
             self.box.clip(out)
 
@@ -296,6 +294,9 @@ class Solver:
         stationary = audit.stationary(self.model.g, watch.tolerance)
         if not (stationary or last):
             self._audit_point()
+        elif self.phase == LAST_PROBE:
+            settled = audit.stationary(self.model.g, LOOSE_TOLERANCE) and not watch.wrong
+            self._conclude(Reason.SETTLED if settled else Reason.MAXITER)
         elif self.phase == SETBACK_PROBE:
             self._recover(stationary)
         elif stationary and audit.suspect:

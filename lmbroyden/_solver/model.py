@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._matrix import initial
+from lmbroyden._matrix import initial, passes
 from lmbroyden._matrix.diagonal import DiagonalEstimate
 from lmbroyden._matrix.recursion import INVERSE
 from lmbroyden._matrix.space import Space, Vector
@@ -26,7 +26,6 @@ SMALL_WINDOW = 30_000
 """Up to this many numbers in the window, a sweep costs less than avoiding one."""
 REFRESH_COST = 500
 """The n M^2 of a refresh of the diagonal that one iteration can pay for."""
-GAM = 0
 
 
 class Model:
@@ -85,16 +84,15 @@ class Model:
             window.gamma = 1.0
         if self.diagonal is not None:
             self.diagonal.clear()
-            window.change_diagonal(self.space.zeros() + 1)
+            passes.rescale(window, self.space.zeros() + 1)
         window.rebuild()
 
     def direction(self, d: Vector, work: Vector) -> float:
         """Write the quasi-Newton step into d, and return the slope along it."""
         recursion = self.window.recursion
         self.coefficients = recursion.apply(INVERSE, self.products, -1 / recursion.scale)
-        self._assemble(d, work)
         self.derivable = self._large
-        return self.space.dots((self.g, d))[0]
+        return self._assemble(d, work)
 
     def steepest(self, d: Vector, work: Vector) -> None:
         """d = -H0 g / c."""
@@ -103,15 +101,15 @@ class Model:
             window.initial.solve(self.g, work), -1 / window.recursion.scale, out=d
         )
 
-    def _assemble(self, d: Vector, work: Vector) -> None:
+    def _assemble(self, d: Vector, work: Vector) -> float:
         window = self.window
         window.combine(self.coefficients, d)
-        self.space.axpy(-1 / window.recursion.scale, window.initial.solve(self.g, work), d, d)
+        share = -1 / window.recursion.scale
+        return passes.add_gradient(self.space, window.initial, share, self.g, d, work)
 
-    def gradient_change(self, old_x: Vector, g: Vector, old_g: Vector, out: Vector) -> bool:
-        """Write y. Returns whether it is the change in the gradient that `products` is taken of."""
-        self.space.xp.subtract(g, old_g, out=out)
-        return True
+    def _ends(self, old_x: Vector, g: Vector, old_g: Vector, y: Vector) -> tuple[Any, ...]:
+        """What `passes.pair` makes the pair from."""
+        return self.x, old_x, g, old_g
 
     def learn(
         self, old_x: Vector, g: Vector, old_g: Vector, t: float, arrival: int, work: list[Vector]
@@ -122,15 +120,12 @@ class Model:
         slot = window.vacate()
         i, j, last = 2 * slot, 2 * slot + 1, 2 * ((slot - 1) % window.memory)
         s, z = rows[i], rows[j]
-        space.xp.subtract(self.x, old_x, out=s)
         y = z if isinstance(B0, initial.Identity) else work[0]
-        linear = self.gradient_change(old_x, g, old_g, y)
-        B0.solve(y, z)
-        B0s = B0.times(s, work[1])
-        pairs = [(s, B0s), (s, y), (z, y)]
+        ends = self._ends(old_x, g, old_g, y)
+        previous = None
         if self._conjugate and self.adjacent and window.count:
-            pairs += [(B0s, rows[last + 1]), (y, rows[last])]
-        ss, sy, yy, *cross = space.dots(*pairs)
+            previous = rows[last], rows[last + 1]
+        ss, sy, yy, *cross = passes.pair(space, B0, ends, (s, y, z), previous, work[1])
 
         self.adjacent = 8 * space.eps * math.sqrt(abs(ss)) * math.sqrt(abs(yy)) < sy < math.inf
         if not (self.adjacent and ss > 0 and yy > 0):
@@ -143,38 +138,31 @@ class Model:
             self.diagonal.add(s, y, sy)
             self.stale += 1
         weights = self._conjugate_weights(sy, last, *cross) if cross else None
-        if weights:
-            space.axpy(-weights[0], rows[last], s, s)
-            space.axpy(-weights[1], rows[last + 1], z, z)
+        if weights and previous:
+            passes.axpy(space, -weights[0], previous[0], s, s)
+            passes.axpy(space, -weights[1], previous[1], z, z)
 
         gram, before = window.gram, self.products
-        refresh = self.stale and self.stale >= self._refresh_interval()
+        refresh = self.stale and self.stale >= self._refresh_interval(slot)
         if refresh and self.diagonal is not None:
             self.diagonal.install(window, work)
             self.stale, self.drift = 0, 1.0
         self.products = window.project(self.g)
         if not refresh and not (
-            self.derivable and linear and self._derive(i, last, t, before, (ss, sy, yy), weights)
+            self.derivable and self._derive(i, last, t, before, (ss, sy, yy), weights)
         ):
             window.measure(i, work[1])
             window.measure(j, work[1])
             self.drift = 1.0
         if self.learns:
             window.gamma = gram.item(j, j) / gram.item(i, j) if gram.item(i, j) > 0 else math.nan
-            if GAM == 1:
-                window.gamma = gram.item(i, j) / gram.item(i, i)
-            if GAM == 2:
-                window.gamma = math.sqrt(gram.item(j, j) / gram.item(i, i))
-            if GAM == 3:
-                window.gamma = gram.item(2*window.first+1, 2*window.first+1) / gram.item(2*window.first, 2*window.first+1)
-            if GAM == 4:
-                window.gamma = math.exp(np.mean([math.log(gram.item(2*k+1,2*k+1)/gram.item(2*k,2*k+1)) for k in window.slots]))
         self._rebuild()
         return CORRECTED if weights else KEPT
 
-    def _refresh_interval(self) -> float:
-        count = self.window.count
-        return min(self.space.n * count * count / REFRESH_COST, count / 2)
+    def _refresh_interval(self, slot: int) -> float:
+        """Refresh often while that is cheap, and early in a run, when the estimate moves most."""
+        count, age = self.window.count, self.window.arrivals[slot]
+        return min(self.space.n * count * count / REFRESH_COST, 1 + age / 3, 2 * count, 50)
 
     def _conjugate_weights(
         self, sy: float, last: int, s_y_last: float, s_last_y: float

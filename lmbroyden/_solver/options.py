@@ -62,8 +62,7 @@ def resolve(n: int, given: dict[str, Any], others: tuple[str, ...] = ()) -> Opti
     initial, conjugate, memory = options["initial"], options["conjugate"], options["memory"]
     if isinstance(initial, str):
         initial = initial.lower()
-        if initial == "auto":
-            initial = "scalar" if self_scaling else "diagonal"
+        initial = "diagonal" if initial == "auto" else initial
     if isinstance(conjugate, str) and conjugate.lower() == "auto":
         conjugate = not self_scaling
     elif isinstance(conjugate, str) or conjugate not in (True, False):

@@ -10,6 +10,7 @@ class Reason(StrEnum):
 
     CONVERGED = "converged"
     PRECISION = "precision"
+    SETTLED = "settled"
     GTOL = "gtol"
     FTOL = "ftol"
     FTARGET = "ftarget"
@@ -38,6 +39,12 @@ OUTCOMES = {
     Reason.PRECISION: (
         SUCCESS,
         "Converged to working precision: rounding in f or its gradient hides any further gain.",
+    ),
+    Reason.SETTLED: (
+        SUCCESS,
+        "f has levelled off over a very long run, and the gradient is zero to within a change of x "
+        "in its third digit. The minimum is flat, so x is less accurate than f: for more digits, "
+        "raise maxiter or memory.",
     ),
     Reason.GTOL: (SUCCESS, "Converged: the largest projected gradient entry is within gtol."),
     Reason.FTOL: (

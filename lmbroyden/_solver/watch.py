@@ -7,12 +7,15 @@ import math
 from lmbroyden._solver.reasons import Reason
 
 SINGLE_EPS = 2.0**-23
-TOL = 1e-8
+TOLERANCE = 1e-8
+LONG_RUN, LOOSE_TOLERANCE = 10_000, 1e-3
+"""At a flat minimum x may never meet the tolerance. A run that reaches `maxiter` after this many
+iterations, with f levelled off, is judged by the looser one."""
 
 
 class Watch:
     STATE = (
-        *("single", "noise", "peak", "first_gnorm", "first_extent", "extent", "mark_f", "mark_g"),
+        *("single", "noise", "peak", "first_f", "first_gnorm", "first_extent", "extent", "mark_f", "mark_g"),
         *("idle", "setbacks", "quiet_until", "patience", "wall", "wrong"),
     )
 
@@ -28,7 +31,7 @@ class Watch:
     def begin(self, f: float, gnorm: float, extent: float) -> None:
         """Start on an objective. `extent` is max|x|."""
         if math.isnan(self.first_extent):
-            self.first_gnorm, self.first_extent = gnorm, max(extent, 1.0)
+            self.first_f, self.first_gnorm, self.first_extent = f, gnorm, max(extent, 1.0)
         self.extent, self.peak = extent, max(self.peak, gnorm)
         self.mark_f, self.mark_g = f, gnorm
         self.idle = self.setbacks = self.quiet_until = 0
@@ -49,7 +52,7 @@ class Watch:
     @property
     def tolerance(self) -> float:
         """The relative change of x that counts as negligible."""
-        return max(TOL, 30 * self.eps)
+        return max(TOLERANCE, 30 * self.eps)
 
     def rounding(self, f: float) -> float:
         """A change of f that its last few bits can hide."""
@@ -100,6 +103,16 @@ class Watch:
     def postpone(self, nit: int) -> None:
         """After a probe that failed, wait longer before the next."""
         self.quiet_until, self.patience = nit + self.patience, 2 * self.patience
+
+    def levelled_off(self, history: list[tuple[float, ...]]) -> bool:
+        """Whether the second half of a long run gained next to nothing.
+
+        A far start makes any gain look small, so the first few iterations are left out too.
+        """
+        if len(history) < LONG_RUN:
+            return False
+        early, half, last = (history[k][0] for k in (16, len(history) // 2, -1))
+        return half - last <= min(1e-6 * (self.first_f - last), 1e-3 * (early - last))
 
     def escaped(self) -> bool:
         return self.extent * self._eps**2 > self.first_extent

@@ -10,7 +10,7 @@ from scripts.benchmark.runs import Protocol
 
 CUTEST = Protocol("common", Budget(evaluations=3000, seconds=10))
 APPLICATION = Protocol("common", Budget(evaluations=15_000, seconds=60))
-OWN_STOPPING = Protocol("own", Budget(evaluations=math.inf, seconds=5))
+OWN_STOPPING = Protocol("own", Budget(evaluations=math.inf, seconds=15))
 TRAINING = Protocol("none", Budget(evaluations=3000, seconds=120))
 
 # Solvers are tables of label: specification. The first of each table is the baseline.

@@ -1,0 +1,32 @@
+# Each target sets up what it needs in .venv. ARGS goes to the demo or to pytest.
+PYTHON ?= python3
+PY := .venv/bin/python
+BUILD_INPUTS := pyproject.toml setup.py .ci/constraints.txt $(wildcard lmbroyden/*.pyx lmbroyden/*.pxi)
+
+.PHONY: demo test lint benchmark
+.NOTPARALLEL:
+
+demo: .venv/extra-plot
+	$(PY) scripts/compare_policies.py $(ARGS)
+
+test: .venv/extra-test
+	$(PY) -m pytest $(ARGS)
+
+lint: .venv/extra-lint
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+benchmark: .venv/extra-bench
+	$(PY) -m scripts.benchmark --fresh
+	$(PY) scripts/reproduce_paper.py
+	$(PY) scripts/pinn_torch.py
+	$(PY) scripts/compare_policies.py --out results/convergence_demo.png
+
+.venv/bin/pip:
+	$(PYTHON) -m venv .venv
+
+# Installs the package with one of its extras, and again when the compiled module's source changes.
+.venv/extra-%: $(BUILD_INPUTS) | .venv/bin/pip
+	$(PY) -m pip install --quiet --no-compile --constraint .ci/constraints.txt --editable ".[$*]"
+	@touch $@

@@ -95,12 +95,13 @@ cdef list pair_in(real** p, Py_ssize_t n):
         at = block * BLOCK
         m = min(BLOCK, n - at)
         x, old_x, s, y, z = p[0] + at, p[1] + at, p[5] + at, p[6] + at, p[7] + at
-        for i in range(m):
-            s[i] = x[i] - old_x[i]
         if p[2]:
             g, old_g = p[2] + at, p[3] + at
             for i in range(m):
-                y[i] = g[i] - old_g[i]
+                s[i], y[i] = x[i] - old_x[i], g[i] - old_g[i]
+        else:
+            for i in range(m):
+                s[i] = x[i] - old_x[i]
         Bs = s
         if p[4]:
             h, Bs = p[4] + at, scratch

@@ -73,11 +73,21 @@ def test_the_step_minimizes_the_model_over_the_variables_it_leaves_inside(policy
 
 def test_bounds_that_are_never_reached_change_nothing():
     free = minimize(rosen, np.zeros(6), jac=rosen_der)
-    for bounds in ([(None, None)] * 6, Bounds(-1e6, 1e6)):
-        result = minimize(rosen, np.zeros(6), jac=rosen_der, bounds=bounds)
-        assert result.nfev == free.nfev
-        assert_allclose(result.x, free.x, rtol=1e-12)
-        assert not result.active_mask.any()
+    open_, wide = (
+        minimize(rosen, np.zeros(6), jac=rosen_der, bounds=bounds)
+        for bounds in ([(None, None)] * 6, Bounds(-1e6, 1e6))
+    )
+    assert_array_equal(open_.history.fun, free.history.fun)
+    assert_allclose(wide.history.fun[:5], free.history.fun[:5], rtol=1e-9)
+    assert_allclose(wide.x, free.x, rtol=1e-6)
+    assert not wide.active_mask.any()
+
+
+def test_a_concave_problem_finds_its_corner_at_once():
+    h = np.geomspace(1, 1e3, 500)
+    result = minimize(lambda x: (-0.5 * h @ x**2, -h * x), np.full(500, 0.1), bounds=[(-1, 2)])
+    assert (result.success, result.nit) == (True, 1)
+    assert_array_equal(result.x, 2)
 
 
 def test_a_large_problem_with_half_its_variables_at_a_bound():

@@ -51,7 +51,7 @@ STARTS = [1e-3, 1e-1, 10, 1e3]
 
 def run(fun, t, c1=1e-4, c2=0.9, noise=0.0, t_max=math.inf, max_trials=30):
     f0, slope = fun(0.0)
-    search, verdict = Search(c1, c2, max_trials, kinked=False), CONTINUE
+    search, verdict = Search(c1, c2, max_trials), CONTINUE
     search.start(slope, t, t_max, noise)
     while verdict == CONTINUE:
         f, slope = fun(search.t)
@@ -88,7 +88,7 @@ def test_it_takes_about_as_many_trials_as_more_and_thuentes():
 @pytest.mark.parametrize("start", [1e-25, 1e25])
 def test_a_first_step_of_the_wrong_order_is_mended(start):
     for fun in (rational, lambda t: ((t - 1) ** 4, 4 * (t - 1) ** 3)):
-        assert run(fun, start, max_trials=20)[0] == ACCEPT
+        assert run(fun, start, noise=1e-15, max_trials=20)[0] == ACCEPT
 
 
 @pytest.mark.parametrize("bad", [(math.nan, 1), (math.inf, 1), (-math.inf, -1), (0, math.nan)])

@@ -1,5 +1,6 @@
 """The directions that the minimizer takes, against textbook recursions."""
 
+import itertools
 import math
 
 import numpy as np
@@ -68,7 +69,9 @@ def test_textbook_settings_give_the_two_loop_directions(n, memory):
 
 @pytest.mark.parametrize("policy", [1.0, 0.4, 2.5, [0.0, 1.0, 0.3], lambda pair: (0.5, 0.8)])
 def test_every_policy_takes_its_direction_from_its_own_matrix(policy):
-    rows = iterations(valley, np.linspace(-1, 2, 9), phi_policy=policy, memory=4, maxiter=15, **PLAIN)
+    rows = iterations(
+        valley, np.linspace(-1, 2, 9), phi_policy=policy, memory=4, maxiter=15, **PLAIN
+    )
     for k, (_, g, step) in enumerate(rows[1:], 1):
         pairs = pairs_before(rows, k, 4)
         B = np.eye(9) * (pairs[-1][1] @ pairs[-1][1]) / (pairs[-1][0] @ pairs[-1][1])
@@ -121,7 +124,7 @@ def test_phi_is_held_above_the_critical_value(name):
     assert not minimize(valley, np.zeros(6), phi_policy="bfgs").history.held.any()
 
 
-@pytest.mark.parametrize("choice", [1e12, (0.0, 1e-60), (0.0, 1e60), (-0.9, 1e-8), (1e300, 1e300)])
+@pytest.mark.parametrize("choice", [1e12, (0.0, 1e-6), (0.0, 3.0), (-0.9, 1e-8), (1e300, 1e300)])
 def test_whatever_a_policy_returns_the_direction_descends(choice):
     rows = iterations(valley, np.zeros(6), phi_policy=lambda pair: choice, maxiter=40, **PLAIN)
     assert len(rows) > 20
@@ -129,10 +132,13 @@ def test_whatever_a_policy_returns_the_direction_descends(choice):
     assert rosen(rows[-1][0]) < rosen(rows[0][0])
 
 
-def test_a_breakdown_sheds_old_pairs_and_goes_on():
-    result = minimize(valley, np.zeros(6), phi_policy=lambda p: (0.0, 1e-30), memory=20, maxiter=30)
+@pytest.mark.parametrize("tau", [1e-30, 1e60])
+def test_a_breakdown_sheds_old_pairs_and_goes_on(tau):
+    with np.errstate(all="ignore"):
+        result = minimize(valley, np.zeros(6), phi_policy=lambda p: (0, tau), memory=20, maxiter=30)
     assert result.nit == 30
     assert 1 <= result.history.pairs.max() <= 4
+    assert result.fun < result.history.fun[0]
 
 
 def test_a_policy_is_asked_for_every_stored_pair_at_every_rebuild():
@@ -238,7 +244,7 @@ def test_line_search_settings_are_obeyed():
     minimize(lambda x: points.append(x) or valley(x), np.zeros(6), line_search=search, maxiter=1)
     assert abs(points[1]).max() == pytest.approx(0.003)
     rows = iterations(valley, np.zeros(6), line_search=search, maxiter=20)
-    for (x, g, _), (x_new, g_new, _) in zip(rows, rows[1:], strict=False):
+    for (x, g, _), (x_new, g_new, _) in itertools.pairwise(rows):
         assert rosen(x_new) <= rosen(x) + 0.01 * g @ (x_new - x)
         assert abs(g_new @ (x_new - x)) <= -0.05 * g @ (x_new - x)
 

@@ -191,6 +191,7 @@ def test_workers_may_be_a_map():
     assert result.nfev == result.njev + sum(map(len, batches))
 
 
+@pytest.mark.filterwarnings("ignore:.*fork")  # from JAX, if another test has started it
 def test_workers_may_be_a_number_of_processes():
     options, method = {"maxiter": 2}, multiprocessing.get_start_method(allow_none=True)
     pooled = ours(jac=None, options=options | {"workers": 2})

@@ -20,9 +20,8 @@ from lmbroyden._solver.loop import Solver
 from lmbroyden._solver.reasons import Reason
 
 SCHEMES = ("2-point", "3-point", "cs")
-SIGNAL, LEAST_SIGNAL = 1e8, 1e4
-"""A central step grows until f changes by this many times its rounding error: the first up to the
-textbook step for a variable of size 1, and the second beyond, where truncation sets in."""
+LEAST_SIGNAL, AMPLE_SIGNAL = 1e4, 1e8
+"""Changes of f over a central step, in units of its rounding error."""
 ROUNDS = 16
 
 Indices = NDArray[np.intp]
@@ -59,7 +58,8 @@ class Differences:
         self._fun, self._scheme, self._solver = fun, scheme, solver
         self._arrays, self._settings = converter, settings
         box, wide = solver.box, np.full(space.size, math.inf)
-        self._lower, self._upper = map(space.host, (box.lower, box.upper)) if box else (-wide, wide)
+        self._lower: Array = space.host(box.lower) if box else -wide
+        self._upper: Array = space.host(box.upper) if box else wide
         self._dtype = np.float64 if space.eps < 1e-10 else np.float32
         self._grown = np.zeros(space.size)
         self.latest = np.zeros(space.size)
@@ -97,39 +97,59 @@ class Differences:
     def _central(self, todo: Indices) -> None:
         if not len(todo):
             return
-        x = self._x
-        relative = self._solver.watch.eps ** (1 / 3)
-        h = np.maximum(self._steps(relative, self._sizes()), self._grown)
+        # A variable far below its usual size may be near a singularity: start close, and grow.
+        x, sizes = self._x, np.maximum(abs(self._x), self._sizes() / 100)
         room = np.maximum(self._upper - x, x - self._lower) / 2
         longest = np.minimum(0.1 * np.maximum(abs(x), 1), room)
+        h = np.maximum(self._steps(self._solver.watch.eps ** (1 / 3), sizes), self._grown)
         h = np.minimum(h, room)
         self.latest[todo] = math.nan
         for _ in range(ROUNDS):
-            above, below, step = self._upper[todo] - x[todo], x[todo] - self._lower[todo], h[todo]
-            first = np.where(above >= below, step, -step)
-            a, change_a = self._changes(todo, first)
-            b, change_b = self._changes(
-                todo, np.where(np.minimum(above, below) >= step, -1, 2) * first
-            )
-            with np.errstate(all="ignore"):
-                one_sided = np.where(np.isfinite(change_a / a), change_a / a, change_b / b)
-                slopes = (b * (change_a / a) - a * (change_b / b)) / (b - a)
-            good = np.isfinite(slopes)
-            fallback = np.where(np.isfinite(self.latest[todo]), self.latest[todo], one_sided)
-            self.latest[todo] = np.where(good, slopes, fallback)
-
-            signal = np.maximum(abs(change_a), abs(change_b))
-            needed = np.where(step < relative / 3, SIGNAL, LEAST_SIGNAL) * self._rounding()
-            faint = good & (signal < needed) & (step < longest[todo])
-            edge = ~np.isfinite(signal) & (
-                step > 1e3 * np.spacing(abs(x[todo]).astype(self._dtype))
-            )
-            self._grown[todo] = np.where(signal < 100 * needed, step, step / 10)
-            longest[todo[edge]] = h[todo[edge]] = step[edge] / 30
+            step, size = h[todo], sizes[todo]
+            signal, bend = self._fit_parabolas(todo, step)
+            faint = self._faint(step, signal, bend, size) & (step < longest[todo])
+            needed = self._faint(step / 10, signal / 10, bend / 100, size)
+            self._grown[todo] = np.where(needed, step, step / 10)
             h[todo[faint]] = np.minimum(10 * step, longest[todo])[faint]
+            # At the edge of f's domain, come closer for as long as x can tell the points apart.
+            edge = ~np.isfinite(signal) & (step > 1e3 * self._spacing()[todo])
+            longest[todo[edge]] = h[todo[edge]] = step[edge] / 30
             todo = todo[faint | edge]
             if not len(todo):
                 return
+
+    def _fit_parabolas(self, todo: Indices, step: Array) -> tuple[Array, Array]:
+        """Take slopes from two points, on one side if the box demands it.
+
+        Returns the larger change of f, and the part of it that is due to curvature.
+        """
+        above, below = self._upper[todo] - self._x[todo], self._x[todo] - self._lower[todo]
+        first = np.where(above >= below, step, -step)
+        second = np.where(np.minimum(above, below) >= step, -first, 2 * first)
+        (a, change_a), (b, change_b) = self._changes(todo, first), self._changes(todo, second)
+        with np.errstate(all="ignore"):
+            slope_a, slope_b = change_a / a, change_b / b
+            best = (b * slope_a - a * slope_b) / (b - a)
+            for second_best in (self.latest[todo], slope_a, slope_b):
+                best = np.where(np.isfinite(best), best, second_best)
+            self.latest[todo] = best
+            return np.maximum(abs(change_a), abs(change_b)), abs(
+                (slope_a - slope_b) / (a - b) * a * a
+            )
+
+    def _faint(self, step: Array, signal: Array, bend: Array, size: Array) -> NDArray[np.bool_]:
+        """Where a longer step would be more accurate.
+
+        Up to the textbook step for a variable of size 1, that is where rounding outweighs the
+        truncation error, taken as bend * step / size. Beyond it, f must barely have responded.
+        """
+        rounding, short = self._rounding(), step < self._solver.watch.eps ** (1 / 3) / 3
+        with np.errstate(all="ignore"):
+            rounded = short & (signal < AMPLE_SIGNAL * rounding) & (bend * step < rounding * size)
+        return np.asarray(rounded | (signal < LEAST_SIGNAL * rounding))
+
+    def _spacing(self) -> Array:
+        return np.asarray(np.spacing(abs(self._x).astype(self._dtype)), dtype=float)
 
     def _sizes(self) -> Array:
         return self._solver.space.host(self._solver.audit.sizes(self._solver.trial, nonzero=True))
@@ -139,7 +159,7 @@ class Differences:
         h = given.absolute if given.absolute is not None else sizes * relative
         if given.absolute is None and given.relative is not None:
             h = given.relative * np.where(self._x == 0, 1, abs(self._x))
-        return np.asarray(np.maximum(h, 2 * np.spacing(abs(self._x).astype(self._dtype))))
+        return np.asarray(np.maximum(h, 2 * self._spacing()))
 
     def _rounding(self) -> float:
         return self._solver.watch.eps * abs(self._f) + self._solver.watch.noise

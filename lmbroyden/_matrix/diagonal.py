@@ -68,7 +68,9 @@ class DiagonalEstimate:
             inertia = 1.0
         if not 0 < self.scale < math.inf:
             return False
-        passes.axpy(space, inertia * self.scale / n, xp.reciprocal(h, out=a), self.changes, self.changes)
+        passes.axpy(
+            space, inertia * self.scale / n, xp.reciprocal(h, out=a), self.changes, self.changes
+        )
         passes.axpy(space, inertia / self.scale / n, h, self.steps, self.steps)
         self.total, self.weight = self.total / self.weight + inertia, 1.0
 

@@ -46,7 +46,7 @@ def pair(
     last: tuple[Vector, Vector] | None,
     work: Vector,
 ) -> Sequence[float]:
-    """From `ends` = (x, old x, g, old g), write `out` = (s, y, H0 y). With no g, y is there already.
+    """From `ends` = (x, old x, g, old g), write `out` = (s, y, H0 y). Without g, y is given.
 
     Returns s'B0 s, s'y and y'H0 y, and given the `last` rows (s-, H0 y-), s'y- and s-'y as well.
     """

@@ -17,6 +17,7 @@ SIZE_FLOOR = 1e-3
 """A variable that tends to zero counts as this fraction of the largest it has been, or of 1."""
 START_FLOOR = 1e-2
 """At the start, which has no past, it counts as this fraction of the largest variable."""
+BLOCK = 4096
 PROBES = 3
 PROBE_GAIN = 1e3
 """A probe moves x this many times further than the tolerance, to rise above rounding."""
@@ -46,7 +47,9 @@ class Audit:
         xp = self._space.xp
         sizes = xp.clip(self.reach, None, 1.0)  # a far start must not make the test loose
         sizes *= SIZE_FLOOR
-        xp.maximum(sizes, abs(x), out=sizes)
+        # This is max(sizes, |x|) with no vector for |x|: an audit sets the peak of memory.
+        xp.negative(xp.maximum(sizes, x, out=sizes), out=sizes)
+        xp.negative(xp.minimum(sizes, x, out=sizes), out=sizes)
         if nonzero:
             sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
         return sizes
@@ -56,7 +59,7 @@ class Audit:
         sizes = self.sizes(x)
         sizes += self._space.eps * self._space.largest(sizes) / tolerance
         sizes *= tolerance
-        return not self._space.any(abs(d) > sizes)
+        return self._within(d, sizes)
 
     def start_probe(self, tolerance: float) -> None:
         self.index, self.move, self.suspect = 0, PROBE_GAIN * tolerance, False
@@ -82,11 +85,11 @@ class Audit:
     ) -> None:
         """Move each variable by half to all of `move` times its size: downhill in pattern 0."""
         space, box = self._space, self._box
-        noise = np.arange(space.offset + 1.0, space.offset + space.size + 1)
-        noise *= math.sqrt(2 + 3 * pattern)
-        np.sin(np.square(noise, out=noise), out=noise)  # irregular, and free of any generator
-        out[:] = space.adopt("noise", noise)
-        del noise
+        for start in range(0, space.size, BLOCK):
+            index = space.offset + np.arange(start + 1.0, min(start + BLOCK, space.size) + 1)
+            # Irregular, yet the same on any sharding and free of any generator's state.
+            noise = np.sin((2 + 3 * pattern) * index * index)
+            out[start : start + BLOCK] = space.adopt("noise", noise)
         backward = out > 0 if pattern else g > 0
         space.xp.abs(out, out=out)
         out += 1
@@ -129,7 +132,12 @@ class Audit:
     def stationary(self, g: Vector, tolerance: float) -> bool:
         """Whether a relative change of x by `tolerance` accounts for every entry of g."""
         assert self.response is not None
-        return not self._space.any(abs(g) > tolerance * self.response)
+        return self._within(g, tolerance * self.response)
+
+    def _within(self, v: Vector, limits: Vector) -> bool:
+        """Whether |v| <= limits, which it overwrites."""
+        above = v > limits
+        return not self._space.any(above | (v < self._space.xp.negative(limits, out=limits)))
 
     def rescue(self, x: Vector, g: Vector, tolerance: float, d: Vector) -> None:
         """Write a Newton step for each variable that is not stationary, as if it were alone."""
@@ -159,5 +167,13 @@ class Audit:
         )
 
     def noise(self) -> float:
-        """The largest mismatch over moves too short for curvature to explain it."""
-        return max((abs(e) for e in self.mismatches[2:] if math.isfinite(e)), default=0.0)
+        """The largest mismatch over the short moves, up to where it grows with the move.
+
+        An f that did not change at all is coarsely rounded: its mismatch grows until it does.
+        """
+        noise, moved = 0.0, False
+        for mismatch, change in zip(self.mismatches[:1:-1], self.changes[:1:-1], strict=True):
+            if not abs(mismatch) < (5 * noise if moved and noise else math.inf):
+                break
+            noise, moved = max(noise, abs(mismatch)), change != 0
+        return noise

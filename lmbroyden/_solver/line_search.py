@@ -18,21 +18,21 @@ Sample: TypeAlias = tuple[float, float, float]
 """(t, f(t) - f(0), f'(t))."""
 
 REACH = 10.0
-POWER = 2.0
-NEAR = 0.0
+"""How many times further the next trial may go, before repeated misses raise that."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LineSearch:
     """Settings of the line search, for the `line_search` option.
 
-    A step t along d is taken when f(t) <= f(0) + c1 t f'(0) and |f'(t)| <= c2 |f'(0)|.
+    A step t along d is taken when f(t) <= f(0) + c1 t f'(0) and |f'(t)| <= c2 |f'(0)|. With
+    bounds, the second condition is f'(t) >= c2 f'(0).
 
     Attributes:
         c1: The fraction of the predicted decrease that a step must achieve.
         c2: How far the slope must flatten. None: 0.9, or 0.1 for DFP, which needs it.
         max_trials: The most evaluations one search may take.
-        first_step: max|x - x0| at the very first trial point. None: chosen from x0 and the gradient.
+        first_step: max|x - x0| at the very first trial point. None: 0.7 max(1, max|x0|).
     """
 
     c1: float = 1e-4
@@ -58,14 +58,14 @@ class LineSearch:
 class Search:
     """One search at a time. `low` is the best step so far, and `high` the far end of a bracket.
 
-    With `kinked`, the path may bend at bounds, where the slope jumps over zero: then any slope
-    above c2 f'(0) will do.
+    Under the `weak` conditions any uphill slope will do. They suit a path that bends at bounds,
+    where the slope can jump over zero.
     """
 
     STATE = ("t", "t_max", "slope", "noise", "low", "high", "widths", "trials", "streak", "wall")
 
-    def __init__(self, c1: float, c2: float, max_trials: int, kinked: bool) -> None:
-        self._c1, self._c2, self._max_trials, self._kinked = c1, c2, max_trials, kinked
+    def __init__(self, c1: float, c2: float, max_trials: int, weak: bool = False) -> None:
+        self._c1, self._c2, self._max_trials, self._weak = c1, c2, max_trials, weak
         self.start(-1.0, 1.0, math.inf, 0.0)
 
     def start(self, slope: float, t: float, t_max: float, noise: float) -> None:
@@ -102,7 +102,7 @@ class Search:
             return self._propose(self._retreat(trial))
         self.low = trial
         flat = -self._c2 * self.slope
-        if (slope >= -flat and (slope <= flat or self._kinked)) or (slope < 0 and t == self.t_max):
+        if (slope >= -flat and (slope <= flat or self._weak)) or (slope < 0 and t == self.t_max):
             return ACCEPT
         return self._propose(self._advance(low, trial))
 
@@ -120,8 +120,8 @@ class Search:
         else:
             fall, rise = -low[2] * width, (trial[2] - low[2]) * width
             excess = trial[1] - low[1] + fall
-            if rise > POWER * excess and rise > fall > 0:
-                # Steeper than a cubic can follow: fit f + f' t + a t^p instead.
+            if rise > 2 * excess and rise > fall > 0:
+                # A cubic can be far off on so steep a rise: fit f + f' t + a t^p instead.
                 fraction = (fall / rise) ** (1 / (rise / excess - 1))
             else:
                 fraction, quadratic = _cubic(low, trial), 0.5 * fall / excess
@@ -146,8 +146,6 @@ class Search:
         if self.high[0] == math.inf:
             reach = REACH * 10 ** min(max(-self.streak - 2, 0), 3)
             fraction = max(cubic, secant) if flattening else math.inf
-            if flattening and cubic == math.inf and NEAR:
-                fraction = secant
             return old[0] + width * min(max(fraction, 2.1), 1 + reach)
         room = self.high[0] - new[0]
         if flattening:

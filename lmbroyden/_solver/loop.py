@@ -14,6 +14,7 @@ import numpy as np
 from lmbroyden._matrix import passes
 from lmbroyden._matrix.recursion import PHI, TAU
 from lmbroyden._matrix.space import Space, Vector
+from lmbroyden._solver import first_step
 from lmbroyden._solver.audit import Audit
 from lmbroyden._solver.box import Box
 from lmbroyden._solver.box_model import BoxModel
@@ -26,9 +27,6 @@ from lmbroyden._solver.watch import LOOSE_TOLERANCE, Watch
 # What the pending evaluation is for.
 START, SEARCH, DIAGNOSIS, PROBE, FIRST_PROBE, SETBACK_PROBE, LAST_PROBE = range(7)
 
-FIRST_STEP = 0.7
-"""With no curvature to go by, the first trial moves x by this times max(1, max|x|)."""
-
 
 class Solver:
     STATE = (
@@ -40,7 +38,7 @@ class Solver:
         """The solver takes `x` over."""
         self.space, self.box, self.options = space, box, options
         self.model = Model(space, options) if box is None else BoxModel(space, options, box)
-        self.search = Search(options.c1, options.c2, options.max_trials, kinked=box is not None)
+        self.search = Search(options.c1, options.c2, options.max_trials, weak=box is not None)
         if box is not None:
             box.clip(x)
         self.audit = Audit(space, box, options.max_step, x)
@@ -97,6 +95,8 @@ class Solver:
     def reopen(self) -> None:
         """Apply new limits: go on with a run that reached an old one, or end one that is past."""
         options, paused = self.options, self.reason
+        if paused == Reason.SETTLED and self.nit < options.maxiter:
+            paused = Reason.MAXITER
         if paused not in (None, Reason.MAXITER, Reason.MAXFUN, Reason.MAX_TIME):
             return
         if self.nfev >= options.maxfun:
@@ -161,6 +161,8 @@ class Solver:
                 self._audit(PROBE)
             elif watch.idle_too_long(self.nit):
                 self._audit(DIAGNOSIS)
+            elif self.nit == 0 and self._heads_for_origin():
+                self._set_out(self.space.dots((self.g, self.d))[0], 1.0)
             else:
                 self._set_out(slope, 1.0 if self.model.scaled else math.nan)
 
@@ -171,9 +173,16 @@ class Solver:
             and self.audit.negligible(self.d, self.x, self.watch.tolerance)
         )
 
+    def _heads_for_origin(self) -> bool:
+        fresh = not (self.model.scaled or self.watch.setbacks)
+        if fresh and first_step.to_origin(self.space, self.box, self.x, self.g, self.d):
+            self.model.derivable = False
+            return True
+        return False
+
     def _set_out(self, slope: float, t: float) -> None:
         """Search along d, first at t. NaN stands for a direction whose length means nothing."""
-        options, t_max = self.options, math.inf
+        options, t_max, self.audit.suspect = self.options, math.inf, False
         if self.nit >= options.maxiter:
             if options.gtol is None and self.watch.levelled_off(self.history):
                 self._audit(LAST_PROBE)
@@ -190,7 +199,7 @@ class Solver:
         if options.first_step is not None and self.nit == 0:
             t = options.first_step / self.space.largest(self.d)
         elif math.isnan(t):
-            t = FIRST_STEP * max(self.space.largest(self.x), 1.0) / self.space.largest(self.d)
+            t = first_step.length(self.space, self.box, self.x, self.d)
         self.search.start(slope, t, t_max, self.watch.allowance(self.f))
         self._try()
 
@@ -283,7 +292,7 @@ class Solver:
                 self._audit_point()
                 return
             watch.wrong = audit.gradient_is_wrong(watch.rounding(self.f))
-            if not watch.wrong and watch.allow(audit.noise(), self.f):
+            if not watch.wrong and watch.allow(audit.noise(), self.f) and not audit.suspect:
                 self._iterate()
             else:
                 self._audit(SETBACK_PROBE)
@@ -332,7 +341,9 @@ class Solver:
         else:
             audit.rescue(self.x, self.model.g, watch.tolerance, self.d)
             (slope,) = self.space.dots((self.g, self.d))
-            precise = audit.stationary(self.model.g, 10 * watch.tolerance)
+            # A gradient too slightly wrong for a probe to notice is one of limited precision.
+            slack = 100 if watch.wrong and not audit.suspect else 10
+            precise = audit.stationary(self.model.g, slack * watch.tolerance)
             if precise or (-slope <= watch.rounding(self.f) and not watch.wrong):
                 self._conclude(Reason.PRECISION if default else Reason.GTOL_UNREACHABLE)
             else:

@@ -213,7 +213,7 @@ class Model:
             terms = size + weight * weight * gram.item(old, old) * self.drift
             growth = max(growth, terms / products.item(row))
         self.drift = growth
-        return growth * self.space.eps < 0.01 * self._tolerance
+        return bool(growth * self.space.eps < 0.01 * self._tolerance)
 
     def _rebuild(self) -> None:
         """After a breakdown, go on with fewer pairs."""

@@ -106,4 +106,4 @@ def resolve(n: int, given: dict[str, Any], others: tuple[str, ...] = ()) -> Opti
 def _default_memory(n: int, self_scaling: bool) -> int:
     if self_scaling:
         return 100 if n <= 100_000 else 50
-    return 30 if n < 100 else 10
+    return min(10 + 2 * n, 50) if n < 100 else 10

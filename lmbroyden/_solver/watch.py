@@ -8,6 +8,7 @@ from lmbroyden._solver.reasons import Reason
 
 SINGLE_EPS = 2.0**-23
 TOLERANCE = 1e-8
+"""The relative change of x that the default test counts as negligible, in float64."""
 LONG_RUN, LOOSE_TOLERANCE = 10_000, 1e-3
 """At a flat minimum x may never meet the tolerance. A run that reaches `maxiter` after this many
 iterations, with f levelled off, is judged by the looser one."""
@@ -15,7 +16,17 @@ iterations, with f levelled off, is judged by the looser one."""
 
 class Watch:
     STATE = (
-        *("single", "noise", "peak", "first_f", "first_gnorm", "first_extent", "extent", "mark_f", "mark_g"),
+        *(
+            "single",
+            "noise",
+            "peak",
+            "first_f",
+            "first_gnorm",
+            "first_extent",
+            "extent",
+            "mark_f",
+            "mark_g",
+        ),
         *("idle", "setbacks", "quiet_until", "patience", "wall", "wrong"),
     )
 
@@ -72,6 +83,8 @@ class Watch:
     def stepped(self, f: float, gnorm: float) -> None:
         if gnorm > self.peak:
             self.peak = gnorm
+        if f < self.mark_f - 1e4 * self.noise:  # noise is local: it is measured again if need be
+            self.noise = 0.0
         if f < self.mark_f - self.eps**0.8 * abs(f) or gnorm < 0.9 * self.mark_g:
             self.mark_f, self.mark_g = min(f, self.mark_f), gnorm
             self.idle = self.setbacks = 0

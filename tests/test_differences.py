@@ -41,3 +41,12 @@ def test_differences_at_the_edge_of_a_domain_use_the_other_side():
 def test_complex_steps_need_a_complex_objective():
     with pytest.raises(TypeError, match="complex numbers"):
         minimize(lambda x: np.sum(abs(x) ** 2), [1.0], jac="cs")
+
+
+@pytest.mark.parametrize("offset", [1, 1e3, 1e6])
+@pytest.mark.parametrize("start", [0, 3e-6, -2e-6])
+def test_no_verdict_rests_on_a_forward_difference(offset, start):
+    # In these units a forward difference vanishes 0.7% short of the minimum.
+    result = minimize(lambda x: (x[0] / 1e-6 - 1) ** 2 + offset, [start])
+    assert result.success
+    assert_allclose(result.x, 1e-6, rtol=1e-4)

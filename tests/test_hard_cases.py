@@ -123,6 +123,24 @@ def test_the_units_of_x_do_not_matter(method, gradient, units):
     assert_solves(minimize(fun, 0 * u, **method), u, rtol=1e-5)
 
 
+@pytest.mark.parametrize("bounds", [None, [(0, None)] * 3])
+@pytest.mark.parametrize("stray", [0, 1e-12])
+def test_a_tiny_variable_does_not_excuse_the_others(bounds, stray):
+    t = np.linspace(0, 1e-8, 20)
+
+    def decay(x):
+        return np.exp(-t / (x[0] * (x[1] + x[2]))) + x[0] / 1e4
+
+    def fun(x):
+        data, steps = decay([2e3, 1e-12, 0]), np.diag([1e-20j, 1e-35j, 1e-35j])
+        g = [np.sum((decay(x + h) - data) ** 2).imag / h.sum().imag for h in steps]
+        return np.sum((decay(x) - data) ** 2), g
+
+    with np.errstate(all="ignore"):
+        result = minimize(fun, [1e3, 4e-12, stray], bounds=bounds)
+    assert result.success and result.fun < 1e-12
+
+
 def test_variables_of_utterly_different_sizes():
     u = np.array([1e-10, 1e-3, 1, 1e10])
     assert_solves(minimize(lambda x: (np.sum((x / u - 1) ** 2), 2 * (x / u - 1) / u), 0 * u), u)

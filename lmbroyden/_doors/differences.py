@@ -62,6 +62,7 @@ class Differences:
         self._upper: Array = space.host(box.upper) if box else wide
         self._dtype = np.float64 if space.eps < 1e-10 else np.float32
         self._grown = np.zeros(space.size)
+        self._forward_serves = True
         self.latest = np.zeros(space.size)
         """The latest estimate, with zeros for what has not been measured."""
         solver.coarse = scheme == "2-point"
@@ -75,7 +76,7 @@ class Differences:
             h = 1e-20 * self._sizes()[todo]
             self.latest[todo] = self._evaluate(todo, self._x[todo] + 1j * h, np.imag) / h
             return self.latest
-        if self._solver.coarse and len(todo):
+        if self._solver.coarse and self._forward_serves and len(todo):
             todo = self._forward(todo)
         self._central(todo)
         return self.latest
@@ -90,7 +91,8 @@ class Differences:
         good = np.isfinite(slopes)
         self.latest[todo[good]] = slopes[good]
         if not (abs(changes) > 100 * self._rounding()).any():
-            self._solver.coarse = False
+            # `coarse` stays set: the solver's current point may still have a forward difference.
+            self._forward_serves = False
             return todo
         return todo[~good]
 

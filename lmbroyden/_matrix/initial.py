@@ -110,7 +110,7 @@ def resolve(space: Space, initial: Any) -> tuple[Initial, float]:
     size = space.size
     if isinstance(initial, str):
         if initial.lower() not in LEARNED:
-            raise ValueError(_checks.unknown("initial", initial, ("auto", *LEARNED)))
+            raise ValueError(_checks.unknown("initial", initial, LEARNED))
         scalar = initial.lower() == "scalar"
         return Identity() if scalar else Diagonal(space, space.zeros() + 1), 1.0
     is_array = hasattr(initial, "__dlpack__")  # a torch tensor has a `solve` that only raises

@@ -15,8 +15,6 @@ from lmbroyden._solver.box import Box
 
 SIZE_FLOOR = 1e-3
 """A variable that tends to zero counts as this fraction of the largest it has been, or of 1."""
-START_FLOOR = 1e-2
-"""At the start, which has no past, it counts as this fraction of the largest variable."""
 BLOCK = 4096
 PROBES = 3
 PROBE_GAIN = 1e3
@@ -25,7 +23,7 @@ DIAGNOSIS_MOVES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 class Audit:
-    STATE = ("reach", "response", "index", "move", "suspect", "mismatches", "changes")
+    STATE = ("reach", "response", "index", "move", "blind", "suspect", "mismatches", "changes")
 
     def __init__(self, space: Space, box: Box | None, max_step: float, x: Vector) -> None:
         self._space, self._box, self._max_step = space, box, max_step
@@ -34,6 +32,8 @@ class Audit:
         self.response: Vector | None = None
         """The largest change of each gradient entry, per relative move of x, over the probes."""
         self.index, self.move = 0, 0.0
+        self.blind = False
+        """Whether the pending probe moves variables that have no size."""
         self.suspect = False
         """Whether f changed over a probe by more than the gradients explain."""
         self.mismatches: tuple[float, ...] = ()
@@ -59,22 +59,25 @@ class Audit:
         sizes = self.sizes(x)
         sizes += self._space.eps * self._space.largest(sizes) / tolerance
         sizes *= tolerance
-        return self._within(d, sizes)
+        return not self._space.any(self._beyond(d, sizes))
 
     def start_probe(self, tolerance: float) -> None:
         self.index, self.move, self.suspect = 0, PROBE_GAIN * tolerance, False
-        self.response = self._space.zeros()
+        self.response, self.blind = self._space.zeros(), True
 
     def start_diagnosis(self) -> None:
         self.index, self.mismatches, self.changes = 0, (), ()
 
-    def probe_point(self, x: Vector, g: Vector, first: bool, out: Vector) -> None:
-        space, sizes = self._space, self.sizes(x)
-        usual = min(space.largest(sizes), 1.0)
-        if first:
-            space.xp.clip(sizes, START_FLOOR * usual, None, out=sizes)
-        # A variable with no size excuses no gradient. But if its own is zero, that may be a bug.
-        sizes[(sizes == 0) & (g == 0)] = usual if usual or space.any(g != 0) else 1.0
+    def probe_point(self, x: Vector, g: Vector, out: Vector) -> None:
+        """A variable that has always been zero has no size, and its move could excuse anything.
+
+        Yet if its gradient is zero too, that may be a bug. So an extra, `blind` probe moves it,
+        only to check f.
+        """
+        sizes = self.sizes(x)
+        self.blind = self.blind and self._space.any((sizes == 0) & (g == 0))
+        if self.blind:
+            sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
         self._place(x, g, self.index, self.move, sizes, out)
 
     def diagnosis_point(self, x: Vector, g: Vector, out: Vector) -> None:
@@ -94,7 +97,10 @@ class Audit:
         space.xp.abs(out, out=out)
         out += 1
         out *= sizes
-        out[backward] *= -1
+        sizes[:] = backward  # the signs, in a vector that is already there
+        sizes *= -2
+        sizes += 1
+        out *= sizes
         if box is not None:
             cramped = box.outside(x + out * max(move, DIAGNOSIS_MOVES[0]))
             out[cramped & (backward == (box.upper - x > x - box.lower))] *= -1
@@ -118,35 +124,49 @@ class Audit:
         (curvature,) = self._space.dots((xp.abs(there, out=there), xp.abs(g_there, out=g_there)))
         return change - sg - sy / 2, curvature
 
-    def record_probe(self, y: Vector | None, suspect: bool) -> bool:
-        """Take |y| of one probe, or None if it was not finite. Returns whether it was the last."""
+    def record_probe(self, y: Vector | None, excess: float, curvature: float) -> bool:
+        """Take one probe, and return whether it was the last.
+
+        y is |y|, or None if it was not finite. `excess` is the mismatch of f beyond its noise.
+        """
+        if self.blind:  # the move may be far too long for the trapezoid rule to be accurate
+            self.blind, self.suspect = False, excess > curvature
+            return False
         if y is None:
             self.move /= 30
         else:
             y /= self.move
             self._space.xp.maximum(self.response, y, out=self.response)
-            self.suspect |= suspect
+            self.suspect |= excess > curvature / 10
         self.index += 1
         return self.index == PROBES
 
     def stationary(self, g: Vector, tolerance: float) -> bool:
         """Whether a relative change of x by `tolerance` accounts for every entry of g."""
-        assert self.response is not None
-        return self._within(g, tolerance * self.response)
+        return not self._space.any(self.moving(g, tolerance))
 
-    def _within(self, v: Vector, limits: Vector) -> bool:
-        """Whether |v| <= limits, which it overwrites."""
+    def moving(self, g: Vector, tolerance: float) -> Vector:
+        """The entries of g that it does not account for."""
+        assert self.response is not None
+        return self._beyond(g, tolerance * self.response)
+
+    def _beyond(self, v: Vector, limits: Vector) -> Vector:
+        """Where |v| > limits, which it overwrites."""
         above = v > limits
-        return not self._space.any(above | (v < self._space.xp.negative(limits, out=limits)))
+        return above | (v < self._space.xp.negative(limits, out=limits))
 
     def rescue(self, x: Vector, g: Vector, tolerance: float, d: Vector) -> None:
         """Write a Newton step for each variable that is not stationary, as if it were alone."""
         assert self.response is not None
         xp = self._space.xp
-        xp.divide(g, xp.maximum(self.response, abs(g), out=d), out=d)
-        d[~(abs(g) > tolerance * self.response)] = 0
+        xp.divide(g, xp.maximum(self.response, xp.abs(g, out=d), out=d), out=d)
+        d[~self.moving(g, tolerance)] = 0
         d *= self.sizes(x, nonzero=True)
         d *= -1
+
+    def beyond_resolution(self, d: Vector) -> bool:
+        """Whether d is lost in the rounding of the values that the variables have had."""
+        return not self._space.any(self._beyond(d, 10 * self._space.eps * self.reach))
 
     def record_diagnosis(self, mismatch: float, change: float) -> bool:
         """Returns whether it was the last point."""
@@ -154,15 +174,20 @@ class Audit:
         self.changes += (change,)
         return len(self.changes) == len(DIAGNOSIS_MOVES)
 
-    def gradient_is_wrong(self, rounding: float) -> bool:
-        """A wrong gradient misses f in proportion to the move. Noise misses it by any amount."""
+    def gradient_is_wrong(self, rounding: float, constant: bool) -> bool:
+        """A wrong gradient misses f in proportion to the move. Noise misses it by any amount.
+
+        An f too coarsely rounded to respond at all also misses in proportion. That is no fault of
+        the gradient, unless f has been `constant` since the start.
+        """
+        constant = constant and not any(self.changes)
         rates = [e / move for e, move in zip(self.mismatches, DIAGNOSIS_MOVES, strict=False)]
         return any(
             all(
                 abs(rate - rates[k]) < 0.25 * abs(rates[k]) for rate in (rates[k - 1], rates[k + 1])
             )
             and abs(self.mismatches[k + 1]) > rounding
-            and (self.changes[k + 1] != 0 or not any(self.changes))
+            and (self.changes[k + 1] != 0 or constant)
             for k in range(1, len(rates) - 1)
         )
 

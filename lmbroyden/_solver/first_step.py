@@ -9,7 +9,7 @@ FRACTION = 0.7
 """The first trial moves x by this times its size, max(1, max|x|)."""
 TIGHT = 30
 """A box is tight if no bound ahead is more than this many sizes away."""
-NEAR_ORIGIN = 1e-6
+NEAR_ZERO = 1e-6
 
 
 def length(space: Space, box: Box | None, x: Vector, d: Vector) -> float:
@@ -28,18 +28,17 @@ def length(space: Space, box: Box | None, x: Vector, d: Vector) -> float:
     return min(space.largest(room) * (1 + 8 * space.eps), 1e5 * t)
 
 
-def to_origin(space: Space, box: Box | None, x: Vector, g: Vector, d: Vector) -> bool:
-    """Make d the step to the origin, if that is a hair away and downhill.
+def to_zero(space: Space, box: Box | None, x: Vector, which: Vector | None) -> Vector | None:
+    """The step that zeroes those variables, or all, if they are a hair from zero.
 
-    Such a start is likely the result of a run whose solution is the origin. No relative test can
+    Such a start is likely the result of a run whose solution is zero there. No relative test can
     tell it from a problem in tiny units, but one evaluation does.
     """
-    if not space.largest(x) < NEAR_ORIGIN:
-        return False
     step = -x
+    if which is not None:
+        step *= which
+    if not space.largest(step) < NEAR_ZERO:
+        return None
     if box is not None:
         box.confine(x, step)
-    if not space.dots((g, step))[0] < 0:
-        return False
-    d[:] = step
-    return True
+    return step

@@ -161,9 +161,7 @@ class Solver:
                 self._audit(PROBE)
             elif watch.idle_too_long(self.nit):
                 self._audit(DIAGNOSIS)
-            elif self.nit == 0 and self._heads_for_origin():
-                self._set_out(self.space.dots((self.g, self.d))[0], 1.0)
-            else:
+            elif self.model.scaled or self.nit or watch.setbacks or not self._set_out_for_zero():
                 self._set_out(slope, 1.0 if self.model.scaled else math.nan)
 
     def _looks_converged(self) -> bool:
@@ -173,12 +171,14 @@ class Solver:
             and self.audit.negligible(self.d, self.x, self.watch.tolerance)
         )
 
-    def _heads_for_origin(self) -> bool:
-        fresh = not (self.model.scaled or self.watch.setbacks)
-        if fresh and first_step.to_origin(self.space, self.box, self.x, self.g, self.d):
-            self.model.derivable = False
-            return True
-        return False
+    def _set_out_for_zero(self, which: Vector | None = None) -> bool:
+        """Search towards zero in those variables, or in all, if they are a hair from it."""
+        step = first_step.to_zero(self.space, self.box, self.x, which)
+        if step is None or not (slope := self.space.dots((self.g, step))[0]) < 0:
+            return False
+        self.d, self.model.derivable = step, False
+        self._set_out(slope, 1.0)
+        return True
 
     def _set_out(self, slope: float, t: float) -> None:
         """Search along d, first at t. NaN stands for a direction whose length means nothing."""
@@ -282,7 +282,7 @@ class Solver:
         if self.phase == DIAGNOSIS:
             self.audit.diagnosis_point(self.x, self.g, self.trial)
         else:
-            self.audit.probe_point(self.x, self.model.g, self.phase == FIRST_PROBE, self.trial)
+            self.audit.probe_point(self.x, self.model.g, self.trial)
 
     def _audited(self, f: float, finite: bool) -> None:
         audit, watch, change = self.audit, self.watch, f - self.f
@@ -291,15 +291,15 @@ class Solver:
             if not audit.record_diagnosis(mismatch, change):
                 self._audit_point()
                 return
-            watch.wrong = audit.gradient_is_wrong(watch.rounding(self.f))
+            watch.wrong = audit.gradient_is_wrong(watch.rounding(self.f), self.f == watch.first_f)
             if not watch.wrong and watch.allow(audit.noise(), self.f) and not audit.suspect:
                 self._iterate()
             else:
                 self._audit(SETBACK_PROBE)
             return
 
-        suspect = abs(mismatch) > watch.allowance(self.f) + curvature / 10
-        last = audit.record_probe(self.trial_g if finite else None, suspect)
+        excess = abs(mismatch) - watch.allowance(self.f)
+        last = audit.record_probe(self.trial_g if finite else None, excess, curvature)
         stationary = audit.stationary(self.model.g, watch.tolerance)
         if not (stationary or last):
             self._audit_point()
@@ -313,7 +313,8 @@ class Solver:
         elif stationary:
             self._conclude(Reason.CONVERGED)
         elif self.phase == FIRST_PROBE:
-            self._try()
+            if not self._set_out_for_zero(audit.moving(self.model.g, watch.tolerance)):
+                self._try()
         else:
             watch.postpone(self.nit)
             self._rescue()
@@ -344,7 +345,8 @@ class Solver:
             # A gradient too slightly wrong for a probe to notice is one of limited precision.
             slack = 100 if watch.wrong and not audit.suspect else 10
             precise = audit.stationary(self.model.g, slack * watch.tolerance)
-            if precise or (-slope <= watch.rounding(self.f) and not watch.wrong):
+            futile = -slope <= watch.rounding(self.f) or audit.beyond_resolution(self.d)
+            if precise or (futile and not watch.wrong):
                 self._conclude(Reason.PRECISION if default else Reason.GTOL_UNREACHABLE)
             else:
                 self._conclude(watch.failure(self.f))

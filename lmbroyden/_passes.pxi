@@ -78,6 +78,35 @@ def add_scaled(double a, x, weights, y, out, bint slope):
     )
 
 
+cdef (double, double) survey_in(real* g, real* d, Py_ssize_t n) noexcept:
+    cdef real peaks[BLOCK]
+    cdef real size
+    cdef double slope = 0, largest = 0
+    cdef Py_ssize_t i, block, at, m
+    for i in range(BLOCK):
+        peaks[i] = 0
+    for block in range(blocks(n)):
+        at = block * BLOCK
+        m = min(BLOCK, n - at)
+        slope += dot(g + at, d + at, m)
+        for i in range(m):
+            size = max(g[at + i], -g[at + i])
+            peaks[i] = max(size, peaks[i])
+    for i in range(min(BLOCK, n)):
+        largest = max(peaks[i], largest)
+    return slope, largest
+
+
+def survey(g, d):
+    """g'd and max|g|. The maximum may pass over a NaN, but the product does not."""
+    cdef Py_ssize_t size = g.nbytes
+    cdef void* p[2]
+    p = [address(g, size), address(d, size)]
+    if g.itemsize == 8:
+        return survey_in[double](<double*> p[0], <double*> p[1], size // 8)
+    return survey_in[float](<float*> p[0], <float*> p[1], size // 4)
+
+
 cdef list pair_in(real** p, Py_ssize_t n):
     cdef real scratch[BLOCK]
     cdef real* x

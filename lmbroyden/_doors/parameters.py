@@ -39,23 +39,20 @@ class Parameters:
         """Whether a parameter has since been frozen, thawed, resized, cast or moved."""
         return self._current_layout() != self._layout
 
-    @torch.no_grad()
     def read(self, out: torch.Tensor) -> torch.Tensor:
-        return torch.cat([_real(p).reshape(-1) for p in self._trainable], out=out)
+        return torch.cat([_real(p.detach()).reshape(-1) for p in self._trainable], out=out)
 
-    @torch.no_grad()
     def read_gradient(self, out: torch.Tensor) -> torch.Tensor:
         """A missing gradient counts as zero, and a sparse one is made dense."""
         parts = [
-            out.new_zeros(size) if p.grad is None else _real(p.grad.to_dense()).reshape(-1)
+            out.new_zeros(size) if p.grad is None else _real(p.grad.detach().to_dense()).flatten()
             for p, size in zip(self._trainable, self._splits, strict=True)
         ]
         return torch.cat(parts, out=out)
 
-    @torch.no_grad()
     def write(self, x: torch.Tensor) -> None:
         for p, part in zip(self._trainable, x.split_with_sizes(self._splits), strict=True):
-            target = _real(p)
+            target = _real(p.detach())
             target.copy_(part.view_as(target))
 
 

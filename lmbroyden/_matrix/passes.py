@@ -6,6 +6,7 @@ when that can reach the vectors: the twin makes one pass where array calls make 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from lmbroyden import _backend
@@ -36,6 +37,17 @@ def add_gradient(space: Space, B0: Initial, a: float, g: Vector, d: Vector, work
         return _backend.compiled.add_scaled(a, g, B0.inverse_diagonal, d, d, True)  # type: ignore[no-any-return]
     space.axpy(a, B0.solve(g, work), d, d)
     return space.dots((g, d))[0]
+
+
+def survey(
+    space: Space, f: float, late: bool, g: Vector, d: Vector
+) -> tuple[float, bool, float, float]:
+    """`Space.survey`."""
+    if _backend.compiled and space.in_memory:
+        slope, gmax = _backend.compiled.survey(g, d)
+        if not math.isnan(slope):
+            return f, late, slope, gmax
+    return space.survey(f, late, g, d)
 
 
 def pair(

@@ -71,7 +71,7 @@ class Solver:
         with np.errstate(all="ignore"):
             if self.box is not None:
                 tangent = tangent * self.box.inside(self.trial)
-            f, late, slope, gmax = self.space.survey(f, late, self.trial_g, tangent)
+            f, late, slope, gmax = passes.survey(self.space, f, late, self.trial_g, tangent)
             self.watch.observe(f)
             try:
                 if self.phase == SEARCH:

@@ -52,7 +52,12 @@ PARTS = {
     "growth": Part("Growth to ten million variables", SWEEPS | BOTH, [10**6, 10**7]),
     "torch": Part(
         "PyTorch optimizers, history_size = 10, float64 on the CPU",
-        {"PyTorch": "torch", "LMBroyden": "lmbroyden.torch:history_size=10"},
+        {
+            "PyTorch": "torch",
+            "LMBroyden": "lmbroyden.torch:history_size=10",
+            "LMBroyden, scalar, plain": "lmbroyden.torch:history_size=10,initial='scalar',"
+            "conjugate=False",
+        },
         SIZES[1:],
     ),
     "memory": Part("Peak memory, M = 10", SCIPY | BOTH, [10**5]),
@@ -126,7 +131,8 @@ def section(figures: dict[str, Figures]) -> Iterator[str]:
         "Solver time per evaluation in microseconds, with the window full and the objective "
         f"excluded: the best of at least {MIN_ROUNDS} interleaved rounds (one round above "
         f"n = {SIZES[-1]:,}). In brackets is the ratio to the first row. Plain SR1 is "
-        f"`{BOTH[PLAIN].partition(':')[2]}`; other rows of lmbroyden have the defaults."
+        f"`{BOTH[PLAIN].partition(':')[2]}`; "
+        '"scalar, plain" is the last two of those, and other rows of lmbroyden have the defaults.'
     )
     for name, by_size in figures.items():
         yield f"### {PARTS[name].title}"

@@ -33,7 +33,7 @@ def _variant(phi_policy: str, initial: str = "auto", conjugate: bool | str = "au
 
 
 POLICIES = ("bfgs", "dfp", "sr1", "negative", "davidon", "hoshino", "ssbroyden")
-RIVALS_OF_BFGS = ("sr1", "negative", "davidon", "auto")
+RIVALS_OF_BFGS = ("sr1", "negative", "davidon")
 
 # Each table of the ablation is compared with its own first row. All have M = 10.
 ABLATION = {

@@ -86,6 +86,9 @@ def _overhead(figures: dict[str, Figures]) -> Iterator[Row]:
         yield _row(f"Overhead, n = {n:,}: {SSBROYDEN}", ratio, "<=", 1)
     for n, row in figures.get("bounds", {}).items():
         yield _row(f"Overhead, n = {n:,}, half at a bound", row[OURS_10] / row["SciPy"], "<", 1)
+    for n, row in figures.get("torch", {}).items():
+        ratio = row["LMBroyden"] / row["PyTorch"]
+        yield _row(f"Overhead, n = {n:,}: LMBroyden to PyTorch", ratio, "<=", 0.7)
     for row in figures.get("memory", {}).values():
         for label in BOTH:
             yield _row(f"Peak floats per variable: {label}", row[label], "<=", 2 * 10 + 12, ".1f")

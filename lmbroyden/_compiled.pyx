@@ -118,7 +118,7 @@ cdef class Recursion:
             phi, tau = unpack(choice)
 
         if asked or (
-            tau == 1 and phi != 0 and phi != 1 and fabs(phi - phi_sr1) <= 1e-13 * fabs(phi)
+            tau == 1 and phi != 0 and phi != 1 and fabs(phi - phi_sr1) < 1e-13 * fabs(phi)
         ):
             floor = SR1_TOLERANCE * (fabs(sy) + fabs(sBs)) + step.noise_sy + step.noise_sBs
             step.kind = RANK_ONE if fabs(sy - sBs) > floor else UNDEFINED

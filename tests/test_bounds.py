@@ -49,7 +49,7 @@ def test_bounds_with_each_kind_of_initial_matrix(initial, seed):
 @pytest.mark.parametrize("jac", [None, "3-point"])
 def test_difference_probes_stay_inside(jac):
     fun, bounds, peer, points, _ = least_squares(5, n=8)
-    bounds.ub[0] = bounds.lb[0] + 1e-10
+    bounds = Bounds(bounds.lb, [bounds.lb[0] + 1e-10, *bounds.ub[1:]])
     result = minimize(lambda x: fun(x)[0], np.zeros(8), bounds=bounds, jac=jac)
     assert ((bounds.lb <= points) & (points <= bounds.ub)).all()
     assert result.success

@@ -90,6 +90,14 @@ def test_a_margin_replaces_an_unsafe_phi_by_bfgs(implementation, pairs, rule):
     assert error(matrices(engine, rows)[0], expected) < 1e-13
 
 
+@pytest.mark.parametrize("phi", [math.inf, -math.inf])
+@pytest.mark.parametrize(("margin", "kind"), [(0.0, UNDEFINED), (1e-8, HELD)])
+def test_an_infinite_phi_is_not_taken_for_sr1(implementation, pairs, phi, margin, kind):
+    state = start(implementation, pairs, margin)[1]
+    assert state.rebuild(0, MEMORY, [lambda pair: phi] * MEMORY, ARRIVALS, GAMMA)
+    assert (np.asarray(state.record)[:, KIND] == kind).all()
+
+
 def test_a_margin_makes_negative_curvature_a_breakdown(implementation, pairs):
     _, engine = start(implementation, [(s, -y) for s, y in pairs], margin=0.01)
     assert not engine.rebuild(0, 1, [0.0] * MEMORY, ARRIVALS, GAMMA)

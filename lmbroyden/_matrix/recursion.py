@@ -136,8 +136,8 @@ class Recursion:
         phi, tau = unpack(choice)
 
         # At y's = 0 the SR1 value is BFGS's, and at s'Bs = 0 it is DFP's: there only handing
-        # back `pair.phi_sr1` itself selects the rank-one update.
-        matches = phi not in (0, 1) and abs(phi - phi_sr1) <= 1e-13 * abs(phi)
+        # back `pair.phi_sr1` itself selects the rank-one update. No infinite phi matches.
+        matches = phi not in (0, 1) and abs(phi - phi_sr1) < 1e-13 * abs(phi)
         if choice is phi_sr1 or (tau == 1 and matches):
             floor = SR1_TOLERANCE * (abs(sy) + abs(sBs)) + noise[0] + noise[1]
             kind = RANK_ONE if abs(sy - sBs) > floor else UNDEFINED

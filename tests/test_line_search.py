@@ -117,3 +117,23 @@ def test_the_longest_step_is_taken_if_f_still_falls():
 def test_bad_settings_are_refused_by_name(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         LineSearch(**settings)
+
+
+def test_the_first_trial_follows_a_lasting_overshoot_and_returns_to_one():
+    search = Search(1e-4, 0.9, 20)
+
+    def trials_on_a_parabola(best):
+        search.start(-2 * best, search.usual_step(), math.inf, 0.0)
+        while search.tell(search.t * (search.t - 2 * best), 2 * (search.t - best)) == CONTINUE:
+            pass
+        search.remember()
+        return search.trials
+
+    assert trials_on_a_parabola(1e-6) > 1
+    assert search.usual_step() == 1, "one overshoot is no habit"
+    trials = [trials_on_a_parabola(0.2) for _ in range(60)]
+    assert trials[0] == 2 and trials[-40:] == [1] * 40
+    assert search.usual_step() == pytest.approx(0.2, rel=0.01)
+    for _ in range(10):
+        trials_on_a_parabola(1.0)
+    assert search.usual_step() == 1

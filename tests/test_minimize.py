@@ -274,3 +274,10 @@ def test_the_numpy_recursion_takes_the_same_path(monkeypatch):
     result = minimize(valley, np.zeros(6), phi_policy="sr1", maxiter=15)
     assert_array_equal(result.history.nfev, expected.history.nfev)
     assert_allclose(result.x, expected.x, atol=1e-7)
+
+
+def test_a_model_that_always_overshoots_does_not_cost_two_trials_a_step():
+    fun, _, _ = quadratic(200, 1e3)
+    result = minimize(fun, np.zeros(200), initial=50.0, memory=3, conjugate=False, maxiter=100)
+    assert result.nit == 100
+    assert result.nfev < 130

@@ -19,6 +19,8 @@ Sample: TypeAlias = tuple[float, float, float]
 
 REACH = 10.0
 """How many times further the next trial may go, before repeated misses raise that."""
+HABIT_RATE = 0.1
+"""The weight of the newest search in `Search.habit`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,11 +64,31 @@ class Search:
     where the slope can jump over zero.
     """
 
-    STATE = ("t", "t_max", "slope", "noise", "low", "high", "widths", "trials", "streak", "wall")
+    STATE = (
+        *("t", "t_max", "slope", "noise", "low", "high"),
+        *("widths", "trials", "streak", "wall", "habit"),
+    )
 
     def __init__(self, c1: float, c2: float, max_trials: int, weak: bool = False) -> None:
         self._c1, self._c2, self._max_trials, self._weak = c1, c2, max_trials, weak
+        self.habit = 0.0
+        """A running mean of log t, for the t that would have been best in each search."""
         self.start(-1.0, 1.0, math.inf, 0.0)
+
+    def usual_step(self) -> float:
+        """The first t along a quasi-Newton step: 1, unless that has lately been twice too long.
+
+        Self-scaling only ever shrinks B, and can overshoot for thousands of iterations in a row.
+        """
+        t = math.exp(self.habit)
+        return t if t < 0.5 else 1.0
+
+    def remember(self) -> None:
+        """Count the search that just ended into `habit`, by the secant of its slopes."""
+        t, _, slope = self.low
+        if slope > self.slope:
+            best = min(max(t * (self.slope / (self.slope - slope)), 0.01), 4.0)
+            self.habit += HABIT_RATE * (math.log(best) - self.habit)
 
     def start(self, slope: float, t: float, t_max: float, noise: float) -> None:
         """`noise` is how much of a change in f may be rounding or noise."""

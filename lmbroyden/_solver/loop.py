@@ -162,7 +162,7 @@ class Solver:
             elif watch.idle_too_long(self.nit):
                 self._audit(DIAGNOSIS)
             elif self.model.scaled or self.nit or watch.setbacks or not self._set_out_for_zero():
-                self._set_out(slope, 1.0 if self.model.scaled else math.nan)
+                self._set_out(slope, self.search.usual_step() if self.model.scaled else math.nan)
 
     def _looks_converged(self) -> bool:
         return self.gnorm == 0 or (
@@ -216,6 +216,8 @@ class Solver:
         search, t = self.search, self.search.t
         verdict = search.tell(f - self.f, slope)
         if verdict == ACCEPT or (-math.inf < f <= self.options.ftarget and gmax < math.inf):
+            if self.model.scaled:
+                search.remember()
             self._iterate(self._step(t, f, gmax))
             return
         if search.low[0] == t:

@@ -78,6 +78,9 @@ def test_bounds_that_are_never_reached_change_nothing():
         for bounds in ([(None, None)] * 6, Bounds(-1e6, 1e6))
     )
     assert_array_equal(open_.history.fun, free.history.fun)
+    assert open_.nfev == free.nfev and not open_.active_mask.any()
+    assert_allclose(open_.x, free.x, rtol=1e-12)
+    # A box brings the weak Wolfe conditions, so the paths part in time.
     assert_allclose(wide.history.fun[:5], free.history.fun[:5], rtol=1e-9)
     assert_allclose(wide.x, free.x, rtol=1e-6)
     assert not wide.active_mask.any()

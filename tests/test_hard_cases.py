@@ -112,7 +112,9 @@ def test_differences_see_through_a_constant():
 
 @every_method
 @pytest.mark.parametrize("gradient", [True, False])
-@pytest.mark.parametrize("units", [(1e-5, 1, 1e5), (1e-7, 1e-3, 1, 1e4), (1e-12,), (1e12, 1e9)])
+@pytest.mark.parametrize(
+    "units", [(1e-5, 1, 1e5), (1e-7, 1e-3, 1, 1e4), (1e-8, 1e-3, 1, 1e8), (1e-12,), (1e12, 1e9)]
+)
 def test_the_units_of_x_do_not_matter(method, gradient, units):
     u = np.array(units)
 
@@ -178,7 +180,8 @@ def test_noise_is_passed_or_named(method, size, frequency):
 
     result = minimize(fun, np.zeros(10), **method)
     assert_one_evaluation(result, fun)
-    assert result.reason in ("converged", "noise")
+    # Under loud noise, rounding decides which of the two verdicts comes. Faint noise is passed.
+    assert result.reason in (("converged", "noise") if size > 1e-6 else ("converged",))
     assert_allclose(result.x, 1, rtol=1e-6 if result.success else math.sqrt(2 * size))
 
 

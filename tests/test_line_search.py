@@ -85,10 +85,10 @@ def test_it_takes_about_as_many_trials_as_more_and_thuentes():
     assert ours <= 1.1 * theirs
 
 
-@pytest.mark.parametrize("start", [1e-25, 1e25])
-def test_a_first_step_of_the_wrong_order_is_mended(start):
+@pytest.mark.parametrize(("start", "noise"), [(1e-25, 1e-15), (1e25, 1e-15), (1e25, 0.0)])
+def test_a_first_step_of_the_wrong_order_is_mended(start, noise):
     for fun in (rational, lambda t: ((t - 1) ** 4, 4 * (t - 1) ** 3)):
-        assert run(fun, start, noise=1e-15, max_trials=20)[0] == ACCEPT
+        assert run(fun, start, noise=noise, max_trials=20)[0] == ACCEPT
 
 
 @pytest.mark.parametrize("bad", [(math.nan, 1), (math.inf, 1), (-math.inf, -1), (0, math.nan)])

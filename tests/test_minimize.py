@@ -124,7 +124,9 @@ def test_phi_is_held_above_the_critical_value(name):
     assert not minimize(valley, np.zeros(6), phi_policy="bfgs").history.held.any()
 
 
-@pytest.mark.parametrize("choice", [1e12, (0.0, 1e-6), (0.0, 3.0), (-0.9, 1e-8), (1e300, 1e300)])
+@pytest.mark.parametrize(
+    "choice", [1e12, (0.0, 1e-60), (0.0, 1e-6), (0.0, 3.0), (-0.9, 1e-8), (1e300, 1e300)]
+)
 def test_whatever_a_policy_returns_the_direction_descends(choice):
     rows = iterations(valley, np.zeros(6), phi_policy=lambda pair: choice, maxiter=40, **PLAIN)
     assert len(rows) > 20

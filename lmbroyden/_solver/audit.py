@@ -15,7 +15,8 @@ from lmbroyden._solver.box import Box
 
 SIZE_FLOOR = 1e-3
 """A variable that tends to zero counts as this fraction of the largest it has been, or of 1."""
-BLOCK = 4096
+PATTERN_BLOCK = 4096
+"""How many entries of a probe's pattern are made at a time, to spare a whole vector."""
 PROBES = 3
 PROBE_GAIN = 1e3
 """A probe moves x this many times further than the tolerance, to rise above rounding."""
@@ -51,8 +52,12 @@ class Audit:
         xp.negative(xp.maximum(sizes, x, out=sizes), out=sizes)
         xp.negative(xp.minimum(sizes, x, out=sizes), out=sizes)
         if nonzero:
-            sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
+            self._lend_size(sizes)
         return sizes
+
+    def _lend_size(self, sizes: Vector) -> None:
+        """Give the variables that have no size that of the largest, but at most 1."""
+        sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
 
     def negligible(self, d: Vector, x: Vector, tolerance: float) -> bool:
         """Whether the step d changes no variable by more than `tolerance` of its size."""
@@ -77,7 +82,7 @@ class Audit:
         sizes = self.sizes(x)
         self.blind = self.blind and self._space.any((sizes == 0) & (g == 0))
         if self.blind:
-            sizes[sizes == 0] = min(self._space.largest(sizes), 1.0) or 1.0
+            self._lend_size(sizes)
         self._place(x, g, self.index, self.move, sizes, out)
 
     def diagnosis_point(self, x: Vector, g: Vector, out: Vector) -> None:
@@ -88,11 +93,12 @@ class Audit:
     ) -> None:
         """Move each variable by half to all of `move` times its size: downhill in pattern 0."""
         space, box = self._space, self._box
-        for start in range(0, space.size, BLOCK):
-            index = space.offset + np.arange(start + 1.0, min(start + BLOCK, space.size) + 1)
+        for start in range(0, space.size, PATTERN_BLOCK):
+            stop = min(start + PATTERN_BLOCK, space.size)
+            index = space.offset + np.arange(start + 1.0, stop + 1)
             # Irregular, yet the same on any sharding and free of any generator's state.
             noise = np.sin((2 + 3 * pattern) * index * index)
-            out[start : start + BLOCK] = space.adopt("noise", noise)
+            out[start:stop] = space.adopt("noise", noise)
         backward = out > 0 if pattern else g > 0
         space.xp.abs(out, out=out)
         out += 1

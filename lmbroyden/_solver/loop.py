@@ -161,8 +161,10 @@ class Solver:
                 self._audit(PROBE)
             elif watch.idle_too_long(self.nit):
                 self._audit(DIAGNOSIS)
-            elif self.model.scaled or self.nit or watch.setbacks or not self._set_out_for_zero():
-                self._set_out(slope, self.search.usual_step() if self.model.scaled else math.nan)
+            elif self.model.scaled:
+                self._set_out(slope, self.search.usual_step())
+            elif self.nit or watch.setbacks or not self._set_out_for_zero():
+                self._set_out(slope, math.nan)
 
     def _looks_converged(self) -> bool:
         return self.gnorm == 0 or (
@@ -182,7 +184,8 @@ class Solver:
 
     def _set_out(self, slope: float, t: float) -> None:
         """Search along d, first at t. NaN stands for a direction whose length means nothing."""
-        options, t_max, self.audit.suspect = self.options, math.inf, False
+        options, t_max = self.options, math.inf
+        self.audit.suspect = False
         if self.nit >= options.maxiter:
             if options.gtol is None and self.watch.levelled_off(self.history):
                 self._audit(LAST_PROBE)

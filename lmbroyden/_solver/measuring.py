@@ -39,8 +39,14 @@ FIRST_ATTEMPT = 10
 """By this many evaluations the steps show the variables' scales, and how fast f is settling."""
 LEAST_VARIABLES = 20
 """With fewer, the pairs soon hold as much as a measurement would."""
-LEAST_HORIZON = 25
-"""A run that expects to be over in fewer evaluations could not earn back even a stencil's."""
+LEAST_HORIZON = 50
+"""Even a stencil's estimate, and the steps after it, take 25 evaluations and the time of 100 cheap
+iterations. A run that expects to be over in fewer than this would save too few to repay that."""
+ASKED_HORIZON = 25
+"""The same for a user who asks for a measured B0, and so cares only for the evaluations."""
+STEPS_PER_VARIABLE = 2
+"""The pairs learn a quadratic in n steps, and most others in this many times n. So until then, a
+slow start does not show a long run."""
 FARTHEST = 10.0
 """The horizon is at most this many times the evaluations so far, which bounds a wrong guess."""
 PROBE_SHARE = 0.7
@@ -109,11 +115,15 @@ def advice(measurement: dict[str, Any] | None, status: int) -> str:
     )
 
 
+def _is_asked(options: Options) -> bool:
+    is_named = isinstance(options.initial, str) and options.initial == "measured"
+    return is_named or options.hess_sparsity is not None
+
+
 def refuse_differences(options: Options) -> None:
     """For a gradient from differences of f, whose own differences would be mostly rounding."""
-    is_asked = isinstance(options.initial, str) and options.initial == "measured"
-    if is_asked or options.hess_sparsity is not None:
-        name = 'initial="measured"' if is_asked else "hess_sparsity"
+    if _is_asked(options):
+        name = 'initial="measured"' if options.initial == "measured" else "hess_sparsity"
         raise ValueError(
             f"{name} needs an exact gradient, and this run has only finite differences. "
             f'Give jac, or jac="cs", or leave {name} out'
@@ -197,11 +207,14 @@ class Measuring:
 
     def _budget_to_begin(self, nfev: int, values: Array) -> Budget | None:
         left = _iterations_left(values, len(values) // 3)
+        is_asked = _is_asked(self._options)
+        if not is_asked:
+            left = min(left, STEPS_PER_VARIABLE * self._space.n - nfev)
         horizon = min(max(left, nfev / 2), FARTHEST * nfev)
         self.due = nfev + max(nfev // 4, 4)
         if self._options.initial == "measured" and not self.attempts:
             return Budget(math.inf, math.inf)
-        if horizon < LEAST_HORIZON:
+        if horizon < (ASKED_HORIZON if is_asked else LEAST_HORIZON):
             return None
         probes = min(PROBE_SHARE * horizon, BOLDEST + nfev)
         budget = Budget(probes, WORK_SHARE * horizon * self._iteration_cost())
@@ -237,7 +250,7 @@ class Measuring:
         of the error in scale. `advantage` sums how much greater it is for a diagonal: B0's own or
         the learned one, whichever is better. `rescaling` sums by how much B0's own is.
         """
-        window, B0, host = self._matrix.window, source.hessian, self._space.host
+        window, B0, space = self._matrix.window, source.hessian, self._space
         self.pairs += 1
         # With bounds, each new face takes a factor. What those cost is set against the advantage.
         work = self._matrix.faces().factorizations * B0.cost()
@@ -247,16 +260,16 @@ class Measuring:
             self.misfit += 1
             return
         row = window.newest_row()
-        (s, Hy), sy = host(window.rows[row : row + 2]), window.gram[row, row + 1]
-        y, scale = host(window.change(row // 2)), s @ (B0.array @ s) / sy
-        own = abs(np.log(scale * (y @ Hy) / sy))
+        s, y, sy = window.rows[row], window.change(row // 2), window.gram[row, row + 1]
+        scale = space.host(s) @ (B0.array @ space.host(s)) / sy
+        own = abs(np.log(scale * window.gram[row + 1, row + 1] / sy))
         if self._step.active is not None:
-            y = y * host(self._step.active.face.free)
+            y = y * self._step.active.face.free
         # A cycle's own error is no reason to measure again.
         self.misfit += float(own * B0.has_product() + abs(np.log(scale)))
         learned, measured = (
-            float(np.log(s @ (s / h) / sy * (y @ (y * h) / sy)))
-            for h in (host(source.learned.h), 1 / B0.diagonal())
+            float(np.log(space.scaled_square(s, h) / sy * (space.dot(y, y * h) / sy)))
+            for h in (source.learned.h, source.h)
         )
         self.advantage += min(learned, measured) - float(own)
         self.rescaling += learned - measured

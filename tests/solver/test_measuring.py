@@ -19,6 +19,7 @@ import lmbroyden
 from lmbroyden import Optimizer, minimize
 from lmbroyden._matrix.sparse import cholesky, multigrid
 from lmbroyden._stored import file
+from problems import everyday
 from tests import dense
 from tests.matrix.test_initial import Opaque, string
 from tests.matrix.test_sparse import laplacian
@@ -190,6 +191,27 @@ def test_a_dense_problem_loses_one_evaluation_and_keeps_a_long_memory():
     assert_array_equal(result.history.pairs[:80], np.arange(1, 81))
     assert result.success and result.nfev < short.nfev / 3
     assert_allclose(result.x, np.linalg.solve(A, np.ones(120)), atol=1e-4)
+
+
+@pytest.mark.parametrize("n", [20, 40, 100])
+def test_an_easy_sparse_fit_is_not_measured(n):
+    fit = everyday.unmixing(n)
+    result = minimize(fit.fun, fit.x0, bounds=(0, None))
+    assert result.success and result.measurement["finding"] == "not looked for"
+
+
+def test_a_small_stiff_problem_is_left_to_the_pairs_unless_they_are_slow():
+    stiff = Smoother(24, 1e7)
+    assert_solved(result := minimize(stiff, stiff.x0), stiff)
+    assert result.measurement["finding"] == "not looked for"
+    slow = minimize(scipy.optimize.rosen, np.full(28, -1.0), jac=scipy.optimize.rosen_der)
+    assert slow.success and slow.measurement["count"] > 0
+
+
+def test_rows_too_long_to_afford_end_the_sample_at_once():
+    fit = everyday.completion(500)
+    report = minimize(fit.fun, fit.x0).measurement
+    assert report["finding"] == "not worth its cost" and report["nfev"] == 3
 
 
 def test_a_window_that_grows_is_the_long_window():

@@ -44,12 +44,14 @@ def width_for(degree: float) -> int:
 
 
 def expected_cost(m: int, degree: float, is_noisy: bool) -> tuple[float, float]:
-    """The probes of all the rounds among m variables, and the passes of `candidates`.
+    """The probes of all the rounds among m variables, and the passes of the search.
 
-    With noise no two changes are alike, so a round rules out less, and gives no entries.
+    With noise no two changes are alike, so a round rules out less, and gives no entries. And each
+    move takes a projection.
     """
     if is_noisy:
-        return math.ceil(math.log(m, 3) + 2) * width_for(degree), 60 * m**1.72
+        probes = math.ceil(math.log(m, 3) + 2) * width_for(degree)
+        return probes, 40 * m**1.72 + 150 * m * probes
     rounds = 1 + math.log(m, 30) if degree > 3 else math.log(m, 5)
     return math.ceil(rounds) * width_for(degree), 200 * degree * m * m**0.25
 
@@ -62,6 +64,7 @@ class Rounds:
         """The width is that of the next round."""
         self._groups: list[Indices] = []
         self._changes: list[Array] = []
+        """With a row for each group."""
         self._responses: list[Mask] = []
         self._echoes: list[Indices] = []
         """For each change, the other rounds in which that row had the same one, as bits."""
@@ -74,21 +77,22 @@ class Rounds:
         return len(self._groups)
 
     def add(self, groups: Indices, changes: Array) -> None:
-        """`changes[i, k]` is that of gradient entry i when group k moved."""
+        """`changes[k, i]` is that of gradient entry i when group k moved."""
         # Numbers of few digits, as float32 gives, are often equal by chance.
-        is_telling = np.frexp(changes)[0] * 2.0**14 % 1 != 0
+        digits = np.frexp(changes)[0] * 2.0**14
+        telling = np.where(digits != np.rint(digits), changes, np.nan)
         echoes = np.zeros(changes.shape, np.uint16)
         for earlier, old in enumerate(self._changes):
             for group in range(self.width):
-                equal = old == np.where(is_telling[:, group], changes[:, group], np.nan)[:, None]
-                self._echoes[earlier] |= equal * np.uint16(1 << len(self))
-                echoes[:, group] |= equal.any(axis=1) * np.uint16(1 << earlier)
+                if (equal := old == telling[group]).any():
+                    self._echoes[earlier] |= equal * np.uint16(1 << len(self))
+                    echoes[group] |= equal.any(axis=0) * np.uint16(1 << earlier)
         self._groups.append(groups)
         self._changes.append(changes)
         self._echoes.append(echoes)
         self._has_echoes |= bool(echoes.any())
-        self._responses.append(changes != 0)
-        shares = self._responses[-1].mean(axis=1)
+        self._responses.append(np.ascontiguousarray(changes.T != 0))
+        shares = (changes != 0).mean(axis=0)
         self._pass_rates *= shares
         self.is_hub = self._pass_rates > HUB_SHARE ** len(self)
         # A few hubs may all be candidates for each other. If most rows seem so, groups are too big.
@@ -111,7 +115,7 @@ class Rounds:
 
         The rounds before `first` are known to allow it.
         """
-        places = [rows * self._changes[k].shape[1] + each for k, each in enumerate(groups)]
+        places = [each * self.m + rows for each in groups]
         changes = [self._changes[k].take(at) for k, at in enumerate(places)]
         echoes = [self._echoes[k].take(at) for k, at in enumerate(places)]
         passes = np.ones(len(rows), bool)
@@ -122,20 +126,31 @@ class Rounds:
                 passes &= (is_tied == 0) | (changes[k] == changes[earlier])
         return passes
 
-    def _mutual(self, i: Indices, j: Indices) -> tuple[Indices, Indices]:
+    def _bits(self) -> tuple[Indices, Indices]:
+        """For each variable, the probes that moved it, and those that it did not respond to.
+
+        A row holds 64 probes, the latest first.
+        """
+        rounds = zip(self._groups, self._changes, strict=True)
+        moved = np.hstack([groups[:, None] == np.arange(len(each)) for groups, each in rounds])
+        return _words(moved[:, ::-1]), _words(~np.hstack(self._responses)[:, ::-1])
+
+    def _mutual(
+        self, i: Indices, j: Indices, moved: Indices, silent: Indices
+    ) -> tuple[Indices, Indices]:
         """The pairs that pass from both ends. Most fall to the first fact, which is cheap."""
-        for responses, groups in zip(self._responses[::-1], self._groups[::-1], strict=True):
+        for moves, silences in zip(moved, silent, strict=True):
             for _ in range(2):
-                kept = np.flatnonzero(responses.take(j * responses.shape[1] + groups.take(i)))
+                kept = np.flatnonzero(silences.take(j) & moves.take(i) == 0)
                 i, j = j.take(kept), i.take(kept)
-        for _ in range(2):
+        for _ in range(2 * self._has_echoes):
             kept = np.flatnonzero(self._allows(i, [groups[j] for groups in self._groups]))
             i, j = j[kept], i[kept]
         return i, j
 
     def are_enough(self, random: np.random.Generator) -> bool:
         """Judged by how often a row allows a variable whose groups are made up."""
-        widths = [changes.shape[1] for changes in self._changes]
+        widths = [len(changes) for changes in self._changes]
         if self.m > MOST_TWINS * math.prod(widths):
             return False
         ordinary = np.flatnonzero(~self.is_hub)
@@ -150,7 +165,7 @@ class Rounds:
         The first rounds sort the variables into cells, one for each sequence of groups. A row's
         candidates are in the cells that pass, which are found a round at a time.
         """
-        m, widths = self.m, [changes.shape[1] for changes in self._changes]
+        m, widths = self.m, [len(changes) for changes in self._changes]
         widths = widths[: max(int(np.sum(np.cumprod(np.array(widths, float)) <= 4 * m)), 1)]
         cell = np.ravel_multi_index(tuple(self._groups[: len(widths)]), widths)
         members, counts = np.argsort(cell), np.bincount(cell, minlength=math.prod(widths))
@@ -158,20 +173,28 @@ class Rounds:
         responded = self._responses[: len(widths)]
         # Each pair is sought from its end that responded less.
         rank = np.argsort(np.argsort(self._pass_rates, kind="stable"))
-        ordinary, found = np.flatnonzero(~self.is_hub), []
+        ordinary, bits, found = np.flatnonzero(~self.is_hub), self._bits(), []
         loads = m * np.prod([each.mean(axis=1) for each in responded], axis=0)[ordinary]
         for rows in np.split(ordinary, np.flatnonzero(np.diff(np.cumsum(loads) // CHUNK)) + 1):
-            groups: list[Indices] = []
+            cells, groups = np.zeros(len(rows), int), list[Indices]()
             for k, width in enumerate(widths):
                 parents, group = np.divmod(np.flatnonzero(responded[k].take(rows, axis=0)), width)
-                rows, groups = rows[parents], [*(each[parents] for each in groups), group]
-                kept = np.flatnonzero(self._allows(rows, groups, k))
-                rows, groups = rows[kept], [each[kept] for each in groups]
-            cells = np.ravel_multi_index(tuple(groups), widths)
+                rows, cells = rows[parents], cells[parents] * width + group
+                if self._has_echoes:
+                    groups = [*(each[parents] for each in groups), group]
+                    kept = np.flatnonzero(self._allows(rows, groups, k))
+                    rows, cells, groups = rows[kept], cells[kept], [each[kept] for each in groups]
             sizes = counts[cells]
             places = np.repeat(starts[cells] - np.cumsum(sizes) + sizes, sizes)
             i, j = np.repeat(rows, sizes), members[places + np.arange(len(places))]
             kept = np.flatnonzero(rank[i] < rank[j])
-            found.append(self._mutual(i[kept], j[kept]))
+            found.append(self._mutual(i[kept], j[kept], *bits))
         first, second = map(np.concatenate, zip(*found, strict=True))
         return first, second
+
+
+def _words(flags: Mask) -> Indices:
+    """Column i has the flags of row i as the bits of its entries."""
+    padded = np.zeros((len(flags), 64 * math.ceil(flags.shape[1] / 64)), bool)
+    padded[:, : flags.shape[1]] = flags
+    return np.ascontiguousarray(np.packbits(padded, axis=1).view(np.uint64).T)

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._matrix.sparse.pattern import Mask
+from lmbroyden._matrix.sparse.pattern import Mask, quantile
 
 LEAST_GAP = 4.0
 """A stencil's weakest entry is this many times the loudest noise. Noise has no such gap."""
@@ -51,8 +51,8 @@ def of_column(sizes: Array, column: int, most_entries: int) -> float:
 
 def of_group(sizes: Array, column_floors: list[float]) -> float:
     """For a probe to which about half the rows respond."""
-    quiet = np.quantile(sizes, QUIET_SHARE)
-    return float(max(FLOOR_OVER_QUIET * quiet, LOWEST * np.median(column_floors)))
+    quiet = quantile(sizes, QUIET_SHARE)
+    return float(max(FLOOR_OVER_QUIET * quiet, LOWEST * quantile(np.array(column_floors), 0.5)))
 
 
 def dense_part(columns: Array, is_stencil: Mask) -> Array:

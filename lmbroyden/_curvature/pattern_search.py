@@ -8,14 +8,13 @@
 
 from __future__ import annotations
 
-import collections
 import math
 
 import numpy as np
 
 from lmbroyden._curvature import groups
 from lmbroyden._curvature.probes import NoHessian, Prober, Probes, spread
-from lmbroyden._matrix.sparse.pattern import Indices, Mask, Sparsity
+from lmbroyden._matrix.sparse.pattern import Indices, Mask, Sparsity, quantile
 
 LEAST_SAMPLE = 3
 """The unit probes before a guess: the fewest that tell a shared offset from a shared row."""
@@ -50,7 +49,7 @@ class PatternSearch:
         offsets, shared = yield from self._sample(is_suspect, may_guess, pattern is None)
         seen = {column: prober.rows(column) for column in prober.columns}
         places = [(rows, np.full(len(rows), column)) for column, rows in seen.items()]
-        if pattern is not None and not shared and pattern.joined(*_merged(places)) is pattern:
+        if pattern is not None and not shared and pattern.has(*_merged(places)):
             return pattern
         is_suspect[list(seen)] = False
         if is_suspect.sum() > 1 and offsets:
@@ -58,7 +57,7 @@ class PatternSearch:
                 # What a few rows lack is theirs alone, as at a periodic edge. What many lack was
                 # zero where it was first looked for, and will soon be needed everywhere.
                 is_wide = len(suspects) > WIDESPREAD * prober.n
-                stencil = np.setdiff1d(abs(np.concatenate(offsets)), 0)
+                stencil = np.flatnonzero(_sightings(offsets))
                 places.append(self._repeat(stencil, prober.movable if is_wide else is_suspect))
                 self.stencils.append(places[-1])
             else:
@@ -94,17 +93,21 @@ class PatternSearch:
             }
             if is_first and 2 * len(sample) < len(probed):
                 raise NoHessian("dense")
-            touches = collections.Counter(i for rows in sample.values() for i in rows.tolist())
-            shared += [i for i, count in touches.items() if count >= LEAST_SAMPLE and is_suspect[i]]
+            if k + 1 < LEAST_SAMPLE:
+                continue
+            touched = np.concatenate([suspects[:0], *sample.values()])
+            touches = np.bincount(touched, minlength=prober.n)
+            is_shared = (touches >= LEAST_SAMPLE) & is_suspect
+            shared += dict.fromkeys(touched[is_shared[touched]].tolist())
             is_suspect[shared] = False
             offsets = _offsets(sample, is_suspect)
             if k + 1 == LEAST_SAMPLE and _unseen_share(offsets) > UNSEEN:
-                twice = sum(count > 1 for count in touches.values())
+                twice = int(np.count_nonzero(touches > 1))
                 shared += yield from self._hubs(is_suspect, _degree(offsets), twice)
                 is_suspect[shared] = False
                 offsets = _offsets(sample, is_suspect)
             is_in_doubt = may_guess and UNSEEN < _unseen_share(offsets) < HOPELESS
-            if k + 1 >= LEAST_SAMPLE and not is_in_doubt:
+            if not is_in_doubt or _degree(offsets) > prober.budget.probes:  # then none would do
                 break
         prober.afford(len(shared), 0)
         return offsets, shared
@@ -152,9 +155,9 @@ class PatternSearch:
             # The rounds so far show the degrees better than the sample did.
             prober.afford(rounds.probes_left(prober.is_noisy), 0)
             dealt = prober.random.permutation(m) % rounds.width
-            changes = np.empty((m, rounds.width))
+            changes = np.empty((rounds.width, m))
             for group in range(rounds.width):
-                changes[:, group] = (yield from prober.group_probe(among[dealt == group]))[among]
+                changes[group] = (yield from prober.group_probe(among[dealt == group]))[among]
             rounds.add(dealt, changes)
         rows, columns = rounds.candidates()
         places = [(among[rows], among[columns])]
@@ -180,8 +183,8 @@ def _offsets(sample: dict[int, Indices], is_suspect: Mask) -> list[Indices]:
 
 def _degree(offsets: list[Indices]) -> float:
     """The entries in a typical row. One that is far longer than the others is a hub's."""
-    lengths = np.array([len(np.union1d(each, 0)) for each in offsets])
-    return float(np.mean(lengths[lengths <= 4 * np.median(lengths)]))
+    lengths = np.array([np.count_nonzero(each) + 1 for each in offsets])
+    return float(np.mean(lengths[lengths <= 4 * quantile(lengths, 0.5)]))
 
 
 def _unseen_share(offsets: list[Indices]) -> float:
@@ -189,8 +192,18 @@ def _unseen_share(offsets: list[Indices]) -> float:
 
     Good and Turing's estimate of that is the share of the sample that was seen only once.
     """
-    counts = collections.Counter(k for each in offsets for k in set(abs(each).tolist()) if k)
-    return list(counts.values()).count(1) / max(counts.total(), 1)
+    counts = _sightings(offsets)
+    return int(np.count_nonzero(counts == 1)) / max(int(counts.sum()), 1)
+
+
+def _sightings(offsets: list[Indices]) -> Indices:
+    """Entry k is the number of columns that have a neighbour k places away, for k > 0."""
+    distances = [abs(each) for each in offsets]
+    counts = np.zeros(max((each.max(initial=0) for each in distances), default=0) + 1, int)
+    for each in distances:
+        counts[each] += 1  # once, even for a neighbour on each side
+    counts[0] = 0
+    return counts
 
 
 def _merged(places: list[tuple[Indices, Indices]]) -> tuple[Indices, Indices]:

@@ -65,7 +65,7 @@ class Prober:
         With `may_cycle`, multigrid stands in for a factor that is too full.
         """
         self.n, self.fit, self.random = len(lengths), fit, random
-        self._budget, self._may_cycle, self._spent = budget, may_cycle, 0
+        self.budget, self._may_cycle, self._spent = budget, may_cycle, 0
         # Irregular lengths, so that the responses to two neighbours never cancel exactly.
         self.steps = fit(lengths * random.uniform(0.75, 1, self.n))
         self.movable: Mask = self.steps != 0
@@ -178,11 +178,11 @@ class Prober:
     def afford(self, probes: float, passes: float) -> None:
         """Give up unless that much more fits the budget. What is spent is gone, so counts less."""
         spent = self._spent
-        if probes > max(self.n / 2, FEW_PROBES) and self._budget.probes < math.inf:
+        if probes > max(self.n / 2, FEW_PROBES) and self.budget.probes < math.inf:
             raise NoHessian("not worth its cost")  # the pairs learn as much from as many steps
         if math.isinf(passes) or spent + probes > max(MOST_NUMBERS / self.n, LEAST_ROOM):
             raise NoHessian("too large")
-        if probes + spent / 3 > self._budget.probes or passes > self._budget.passes:
+        if probes + spent / 3 > self.budget.probes or passes > self.budget.passes:
             raise NoHessian("not worth its cost", Budget(spent + probes, passes))
 
 

@@ -52,7 +52,7 @@ def adapted(stretch: float, rounding: float, error: float) -> float:
 def _typical(v: Array) -> np.float64:
     """The root mean square, without overflow."""
     largest = abs(v).max()
-    return np.float64(largest and largest * np.sqrt(np.mean((v / largest) ** 2)))
+    return np.float64(largest and largest * np.sqrt(((v / largest) ** 2).sum() / len(v)))
 
 
 class Site(NamedTuple):
@@ -85,7 +85,8 @@ class Probing:
         space, out = self._site.space, self._site.space.ones()
         moves, longest = space.adopt("steps", wanted), self._site.max_step / 2
         space.displace(self._site.point.x, moves, None, longest, self._site.box, out)
-        return np.nan_to_num(space.host(out) - self._x, posinf=0.0, neginf=0.0)
+        fitted = space.host(out) - self._x
+        return np.where(np.isfinite(fitted), fitted, 0.0)
 
     def _send(self, change: Any) -> None:
         try:

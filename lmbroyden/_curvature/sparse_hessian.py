@@ -22,7 +22,7 @@ from lmbroyden._checks import Array
 from lmbroyden._curvature.pattern_search import LEAST_SAMPLE, WIDESPREAD, PatternSearch
 from lmbroyden._curvature.probes import NoHessian, Prober, Probes, spread
 from lmbroyden._matrix.sparse.cholesky import Cholesky
-from lmbroyden._matrix.sparse.pattern import Indices, Sparsity
+from lmbroyden._matrix.sparse.pattern import Indices, Sparsity, quantile
 
 UNEVEN = 1e4
 """The steps are taken again if the energies of a tenth of them are this far above another tenth."""
@@ -83,15 +83,17 @@ class Situation(NamedTuple):
 class Estimator:
     def __init__(self, prober: Prober, situation: Situation) -> None:
         self._prober, self._situation, self._search = prober, situation, PatternSearch(prober)
-        shares = prober.random.uniform(0.3, 1, prober.n), prober.random.choice([-1, 1], prober.n)
-        self._check = prober.fit(prober.steps * shares[0] * shares[1])
+        shares = prober.random.uniform(0.3, 1, prober.n)
+        signs = 2 * prober.random.integers(2, size=prober.n) - 1
+        self._check = prober.steps * shares * signs
 
     def run(self) -> Probes[Hessian]:
         prober = self._prober
         cholesky, entries = yield from self._measure((yield from self._first_pattern()))
         if (diagonal := self._evener_diagonal(cholesky.pattern, entries)) is not None:
             raise Uneven(cholesky, diagonal, prober.is_noisy)
-        self._check = prober.balanced(self._check * prober.measurable(), cholesky.band_order)
+        move = prober.fit(self._check) * prober.measurable()
+        self._check = prober.balanced(move, cholesky.band_order)
         check, before = (yield from prober.ask(self._check)), int(prober.movable.sum())
         misses, error = self._misses(cholesky.pattern, entries, check)
         for repair in range(REPAIRS):
@@ -158,7 +160,8 @@ class Estimator:
         """
         prober = self._prober
         energies = abs(entries[pattern.diagonal]) * prober.steps**2
-        low, high = np.percentile(energies[prober.measurable()], [10, 90])
+        measured = energies[prober.measurable()]
+        low, high = quantile(measured, 0.1), quantile(measured, 0.9)
         if not (self._situation.may_rescale and high > UNEVEN * low):
             return None
         least = np.min(energies, where=energies > 0, initial=high) / 100
@@ -174,7 +177,7 @@ class Estimator:
         def read(moved: Indices, lengths: Array, change: Array) -> None:
             move = np.zeros(prober.n)
             move[moved] = lengths
-            hits = np.flatnonzero((move != 0)[columns])
+            hits = np.flatnonzero((move != 0).take(columns))
             hits = hits[np.bincount(rows[hits])[rows[hits]] == 1]
             entries[hits], is_read[hits] = change[rows[hits]] / move[columns[hits]], True
 
@@ -220,8 +223,8 @@ class Estimator:
         if not len(rows):
             raise NoHessian("zero")
         errors = abs(change - pattern.row_sums(terms))[rows] / sizes[rows]
-        typical = float(np.median(errors))
-        tolerance = np.clip(100 * typical, LEAST_TOLERANCE, MOST_TOLERANCE)
+        typical = quantile(errors, 0.5)
+        tolerance = min(max(100 * typical, LEAST_TOLERANCE), MOST_TOLERANCE)
         if prober.is_noisy and typical < LOUDEST_ERROR:
             tolerance = max(LEAST_NOISY_TOLERANCE, NOISY_TOLERANCE * typical)
         misses = np.zeros(prober.n)

@@ -116,7 +116,8 @@ class NonDiagonalFaceSolver(FaceSolver):
     def _extend(self, pinned: Mask, g: Array | float, moves: Array) -> Array:
         """u with those `moves` on A, and g + B0 u zero on F."""
         moves = np.where(pinned, moves, 0.0)
-        return moves - self._solver_on(pinned)(np.where(pinned, 0.0, g + self._B0.times(moves)))
+        force = g + self._B0.times(moves) if self.space.anywhere(bool(moves.any())) else g
+        return moves - self._solver_on(pinned)(np.where(pinned, 0.0, force))
 
     def system(
         self,
@@ -133,14 +134,14 @@ class NonDiagonalFaceSolver(FaceSolver):
         force = scale * self._B0.times(self._extend(pinned, g / scale, space.host(d)))
         space.project(rows, used, self._from_host(np.where(pinned, force, -g)), right)
         columns = space.host(rows[:used, face.pinned])
-        reactions = np.array([self._reaction(pinned, j, columns[j]) for j in range(used)])
+        reactions = np.zeros(columns.shape)
+        for j in np.flatnonzero(space.summed(1.0 * columns.any(axis=1))).tolist():
+            reactions[j] = self._reaction(pinned, j, columns[j])
         gram = space.summed(columns @ reactions.T)
         return dense.cholesky(np.ascontiguousarray(gram + gram.T) / 2)
 
     def _reaction(self, pinned: Mask, row: int, entries: Array) -> Array:
         """S times the pinned `entries` of a row. It costs a solve, unless they are as before."""
-        if not self.space.anywhere(bool(entries.any())):
-            return entries
         known = self._reactions.get(row)
         if self.space.anywhere(known is None or not np.array_equal(known[0], entries)) or not known:
             moves = np.zeros(len(pinned))

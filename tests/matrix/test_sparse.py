@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 
 from lmbroyden._matrix.initial import shift
 from lmbroyden._matrix.sparse import cholesky, graphs, minimum_degree, multigrid
-from lmbroyden._matrix.sparse.pattern import Sparsity
+from lmbroyden._matrix.sparse.pattern import Sparsity, quantile
 from lmbroyden._vectors.space import Space
 from tests.dense import error
 
@@ -158,3 +158,18 @@ def test_a_shift_makes_any_matrix_definite_whatever_the_units(kind, lowered):
     B = shifted(np.ones(40))
     assert np.linalg.eigvalsh(B)[0] > 0 and (B == A).all() == (lowered == 0)
     assert error(shifted(np.geomspace(1e-4, 1e4, 40)), B) < 1e-9
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 100])
+def test_a_quantile_is_numpys(size):
+    values = np.random.default_rng(size).standard_normal(size)
+    for share in 0.0, 0.1, 0.5, 0.9, 1.0:
+        assert quantile(values, share) == pytest.approx(np.quantile(values, share))
+
+
+def test_a_pattern_has_its_own_places_and_no_others():
+    rows, columns = np.random.default_rng(0).integers(9, size=(2, 12))
+    pattern, expected = Sparsity(9, rows, columns), np.eye(9, dtype=bool)
+    expected[rows, columns] = expected[columns, rows] = True
+    found = [pattern.has(np.array([i]), np.array([j])) for i, j in np.ndindex(9, 9)]
+    assert found == expected.ravel().tolist()

@@ -127,12 +127,18 @@ class Cholesky:
 
     def _band(self, entries: Array) -> Solve | None:
         (triangle, places), n = self._band_places, self.pattern.n
-        band = np.zeros(n * (self._width + 1))
+        band: Array = np.zeros(n * (self._width + 1))
         band[places] = entries[triangle]
-        factor, failure = lapack.dpbtrf(band.reshape(n, -1).T, lower=True, overwrite_ab=True)
-        if failure or not np.isfinite(factor[0]).all():
+        band = band.reshape(n, -1).T
+        if self._width == 1:  # a chain, for which LAPACK's own routines are three times as fast
+            pivots, below, failure = lapack.dpttrf(band[0], band[1, :-1])
+            solve = functools.partial(lapack.dpttrs, pivots, below)
+        else:
+            factor, failure = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+            pivots, solve = factor[0], functools.partial(lapack.dpbtrs, factor, lower=True)
+        if failure or not np.isfinite(pivots).all():
             return None
-        return _in_order(self.band_order, lambda v: lapack.dpbtrs(factor, v, lower=True)[0])
+        return _in_order(self.band_order, lambda v: solve(v)[0])
 
     def _minimum_degree(self, most_steps: float) -> Indices | None:
         """Hubs would make the ordering quadratic in n, so they go last. They may be as many as

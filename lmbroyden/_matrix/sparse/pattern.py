@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -26,17 +27,15 @@ class Sparsity:
 
     def __init__(self, n: int, rows: Indices, columns: Indices) -> None:
         """Those places, which may repeat, with their mirror images and the diagonal."""
-        every = np.arange(n, dtype=np.int32)
-        i, j = (
-            np.concatenate([*pair, every], dtype=np.int32)
-            for pair in ((rows, columns), (columns, rows))
-        )
-        merged = scipy.sparse.csr_matrix((np.ones(len(i), bool), (i, j)), (n, n))
-        self.n, self.size = n, int(merged.nnz)
-        self.indptr: Indices = merged.indptr.astype(np.int32, copy=False)
-        self.columns: Indices = merged.indices.astype(np.int32)
-        self.degrees: Indices = np.diff(self.indptr)
-        self.rows: Indices = np.repeat(every, self.degrees)
+        every = np.arange(n)
+        keys = np.concatenate([_keys(rows, columns), _keys(columns, rows), _keys(every, every)])
+        keys.sort()
+        keys = keys[np.append(True, keys[1:] != keys[:-1])]
+        self.n, self.size = n, len(keys)
+        self.rows: Indices = (keys >> 32).astype(np.int32)
+        self.columns: Indices = keys.astype(np.int32)
+        self.degrees: Indices = np.bincount(self.rows).astype(np.int32)
+        self.indptr: Indices = np.append(0, self.degrees).cumsum(dtype=np.int32)
         self.diagonal: Indices = np.flatnonzero(self.rows == self.columns)
         """Which entries are on the diagonal."""
 
@@ -54,8 +53,11 @@ class Sparsity:
 
     def find(self, rows: Indices, columns: Indices) -> Indices:
         """Which entries are at those places of the pattern."""
-        keys = self.rows.astype(np.int64) * self.n + self.columns
-        return np.searchsorted(keys, rows.astype(np.int64) * self.n + columns)
+        return np.searchsorted(_keys(self.rows, self.columns), _keys(rows, columns))
+
+    def has(self, rows: Indices, columns: Indices) -> bool:
+        found = self.find(rows, columns)  # none is beyond the last diagonal entry
+        return bool(((self.rows[found] == rows) & (self.columns[found] == columns)).all())
 
     def matrix(self, entries: NDArray[Any]) -> Any:
         return scipy.sparse.csr_matrix((entries, self.columns, self.indptr), (self.n, self.n))
@@ -84,7 +86,7 @@ class Sparsity:
         so is its row, and that no longer keeps the other columns apart.
         """
         colours, touched, claimed = np.full((3, self.n), -1, np.int32)
-        is_long = self.degrees > 2 * np.median(self.degrees)
+        is_long = self.degrees > 2 * quantile(self.degrees, 0.5)
         queue = np.argsort(-self.degrees * is_long, kind="stable").astype(np.int32)
         graph, left = (self.indptr, self.columns, self.mirror), needed.astype(np.int32)
         graphs.colour_columns(*graph, queue, left, colours, touched, claimed)
@@ -104,6 +106,19 @@ class FullSparsity(Sparsity):
 
     def row_sums(self, entries: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(entries.sum(axis=1))
+
+
+def _keys(rows: Indices, columns: Indices) -> Indices:
+    """Numbers that order those places by row, and then by column."""
+    return rows.astype(np.int64) << 32 | columns
+
+
+def quantile(values: NDArray[Any], share: float) -> float:
+    """NumPy's, whose set-up takes as long as three iterations of a small problem."""
+    place = share * (len(values) - 1)
+    below, above = math.floor(place), math.ceil(place)
+    low, high = np.partition(values, (below, above))[[below, above]].tolist()
+    return float(low + (place - below) * (high - low) if low < high else high)
 
 
 def as_sparse(name: str, given: Any) -> Any:

@@ -105,6 +105,38 @@ def test_a_gradient_of_another_structure_is_refused_by_name_and_loses_nothing(sp
     assert finish(optimizer, valley).result().nfev == minimize(valley, tree(START)).nfev
 
 
+@pytest.mark.parametrize("given", [np.asarray, np.asfortranarray, np.ndarray.tolist])
+def test_a_flat_dictionary_keeps_its_leaves_and_takes_the_path_of_its_vector(given):
+    def named(v):
+        return {"a": v[0], "b": v[1:2].reshape(()), "c": v[2:4], "d": v[4:].reshape(2, 3)}
+
+    def fun(p):
+        assert type(p["a"]) is np.float64 and type(p["b"]) is np.ndarray
+        v = np.concatenate([np.ravel(leaf) for leaf in p.values()])
+        g = named(rosen_der(v))
+        return rosen(v), dict(reversed(g.items())) | {"d": given(g["d"])}
+
+    x0 = np.linspace(0.5, 1.4, 10)
+    result, plain = minimize(fun, named(x0)), minimize(rosen, x0, jac=rosen_der)
+    assert result.nfev == plain.nfev
+    for key, leaf in named(plain.x).items():
+        assert_array_equal(result.x[key], leaf, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("g", "words"),
+    [
+        ({"w": np.ones(2), "c": 1.0}, "lacks x\\['b'\\]"),
+        ({"w": np.ones(2), "b": 1.0, "c": 1.0}, "which x has not"),
+        ({"w": 1.0, "b": 1.0}, "has shape"),
+        ({"w": np.ones(1), "b": 1.0}, "has shape"),
+    ],
+)
+def test_a_flat_dictionarys_gradient_is_never_broadcast_or_cut_short(g, words):
+    with pytest.raises(ValueError, match=words):
+        minimize(lambda p: (1.0, g), {"w": np.ones(2), "b": 0.0})
+
+
 def test_named_tuples_are_matched_by_field():
     Turned = collections.namedtuple("Turned", "bias weight")
 

@@ -81,7 +81,7 @@ class LenientVariables(Variables):
     _has_warned = False
 
     def value(self, f: Any) -> float:
-        return super().value(self._real("fun", f))
+        return float(f) if isinstance(f, float) else super().value(self._real("fun", f))
 
     def load_gradient(self, f: float, g: Any, out: Vector) -> None:
         if g is not None:

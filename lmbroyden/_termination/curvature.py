@@ -309,8 +309,9 @@ class CurvatureTest:
         space.scale(self._on_face(direction), -1.0)
         if not is_z:
             space.add_multiple(direction, -space.dot(direction, y) / energy, s)
-        is_left = CONTRACTED < self._extent(self._z_plus(direction)) < math.inf
-        if not (is_left and space.largest(direction)):
+        if (ahead := self._extent(self._z_plus(direction))) <= CONTRACTED:
+            space.add_multiple(self.z, 1.0, direction)  # or twins would be sought for nothing
+        if not (CONTRACTED < ahead < math.inf and space.largest(direction)):
             return False
         # The recurrence holds only to the error of a product. Below that, z is measured again.
         error, left = self.fraction(), abs(space.dot(self.z, self.residual))

@@ -9,7 +9,7 @@ from scipy.optimize import rosen, rosen_der
 from lmbroyden import minimize, scipy_method
 from lmbroyden._objective import differences
 from lmbroyden._objective.axis import Axis
-from problems import posed
+from problems import everyday, posed
 
 X = np.array([-1.2, 0.0, 30.0, 1e-3])
 
@@ -60,6 +60,12 @@ def test_a_fit_costs_little_more_than_n_calls_for_each_one_with_a_gradient(n):
         assert result.success and result.fun == pytest.approx(exact.fun, rel=1e-11)
         calls, exact_calls = calls + result.nfev, exact_calls + exact.nfev
     assert calls < 1.15 * (n + 1) * exact_calls
+
+
+def test_the_check_of_an_easy_fit_seeks_no_twins():
+    """That would take two gradients more than the four that account for its irregular move."""
+    result = minimize(everyday.Logistic(50).value, np.zeros(50))
+    assert result.success and result.njev <= 1 + result.nit + 4
 
 
 def test_a_run_that_begins_again_after_a_plateau_chooses_its_steps_again():

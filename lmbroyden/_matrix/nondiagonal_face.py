@@ -135,7 +135,7 @@ class NonDiagonalFaceSolver(FaceSolver):
         space.project(rows, used, self._from_host(np.where(pinned, force, -g)), right)
         columns = space.host(rows[:used, face.pinned])
         reactions = np.zeros(columns.shape)
-        for j in np.flatnonzero(space.summed(1.0 * columns.any(axis=1))).tolist():
+        for j in np.flatnonzero(space.summed(abs(columns).sum(axis=1))).tolist():
             reactions[j] = self._reaction(pinned, j, columns[j])
         gram = space.summed(columns @ reactions.T)
         return dense.cholesky(np.ascontiguousarray(gram + gram.T) / 2)

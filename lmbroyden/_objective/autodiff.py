@@ -47,7 +47,8 @@ def _trace_torch(function: Function, parts: list[Any]) -> tuple[Any, Any, list[A
         if not (isinstance(value, torch.Tensor) and value.requires_grad):
             return value, aux, None
         try:
-            gradients = torch.autograd.grad(value.sum(), parts, allow_unused=True)
+            total = value.sum() if value.ndim else value
+            gradients = torch.autograd.grad(total, parts, allow_unused=True)
         except RuntimeError:
             gradients = [p.grad for p in parts]  # fun may have called `backward`, freeing the graph
             if all(g is None for g in gradients):
@@ -70,7 +71,8 @@ def _trace_jax(function: Function, parts: list[Any]) -> tuple[Any, Any, list[Any
         traced = [leaf for leaf in kept[1] if isinstance(leaf, jax.core.Tracer)]
         return value.sum() if value.ndim else value, (value, traced)
 
-    gradients, (value, traced) = jax.grad(total, has_aux=True)(parts)
+    with full_precision():
+        gradients, (value, traced) = jax.grad(total, has_aux=True)(parts)
     plain = iter(traced)
     leaves = [next(plain) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in kept[1]]
     return value, trees.unflatten(kept[0], iter(leaves)), gradients
@@ -89,7 +91,18 @@ def jacobian(library: str, function: Callable[[list[Any]], Any], parts: list[Any
         with xp.inference_mode(False):
             inputs = tuple(part.clone() for part in parts)
             return xp.autograd.functional.jacobian(flat, inputs, vectorize=m > 1)
-    return sys.modules["jax"].jacrev(flat, range(len(parts)))(*parts)
+    with full_precision():
+        return sys.modules["jax"].jacrev(flat, range(len(parts)))(*parts)
+
+
+def full_precision() -> Any:
+    """A context for JAX, in which a product of float32 matrices uses all their digits.
+
+    On a GPU or a TPU it reads 3 or fewer by default, which no test of convergence survives. A
+    precision that the user has chosen, for all products or for one, stays.
+    """
+    jax = sys.modules["jax"]
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
 def cause_of(error: Exception) -> str:

@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lmbroyden._interfaces.jax import loop, newton
 from lmbroyden._interfaces.jax.runs import is_among
+from lmbroyden._objective.autodiff import full_precision
 from lmbroyden._termination.reasons import SUCCESSES, Reason
 
 STATIONARY = SUCCESSES - {Reason.FTARGET} | {Reason.GTOL_UNREACHABLE}
@@ -59,7 +60,11 @@ def solver(
         dx, df = _tangents(objective, options, ending, settings, parameters, *tangents[1:])
         return ending, loop.Ending(dx, df, zero_from_primal(ending.report, symbolic_zeros=True))
 
-    solve.defjvp(differentiate, symbolic_zeros=True)
+    def precisely(primals: Any, tangents: Any) -> tuple[loop.Ending, loop.Ending]:
+        with full_precision():  # JAX calls this once `minimize` has returned
+            return differentiate(primals, tangents)
+
+    solve.defjvp(precisely, symbolic_zeros=True)
     return solve
 
 

@@ -30,6 +30,7 @@ from lmbroyden._interfaces.jax.programs import Program
 from lmbroyden._interfaces.jax.result import Reasons, Result
 from lmbroyden._interfaces.jax.runs import BY_ROW, is_among
 from lmbroyden._matrix.initial.option import is_function
+from lmbroyden._objective.autodiff import full_precision
 from lmbroyden._objective.objective import read_args
 from lmbroyden._step.settings import LineSearch
 from lmbroyden._termination.reasons import SUCCESSES
@@ -120,7 +121,8 @@ def minimize(
         return of_f, of_B0, bool(has_aux), programs.fingerprint(list(options.items()))
 
     solve = functools.partial(_solve, objective, B0, options, bool(has_aux))
-    found, outputs = programs.jitted(solve, key, fun)(start, parameters, settings)
+    with full_precision():  # for rules of differentiation, which are traced only now
+        found, outputs = programs.jitted(solve, key, fun)(start, parameters, settings)
     aux = with_outputs(outputs)[1] if has_aux else None
     result: Result = found._replace(x=layout.tree(found.x), aux=aux)
     return result

@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in
 
 from lmbroyden._interfaces.jax.exchange import without_refs
 from lmbroyden._interfaces.jax.layout import is_array, is_variable
+from lmbroyden._objective.autodiff import full_precision
 
 CAPACITY = 32
 """The most compiled solves that are kept. Each holds some megabytes of machine code, and a function
@@ -90,7 +91,8 @@ def trace(
         rebuilders.append(rebuild)
         return outputs
 
-    closed = jax.make_jaxpr(on_arrays)(arrays, x)
+    with full_precision():
+        closed = jax.make_jaxpr(on_arrays)(arrays, x)
     constants = [each[...] if isinstance(each, jax.Ref) else each for each in closed.consts]
     return Program(closed), constants + arrays, rebuilders[0]
 

@@ -1,5 +1,9 @@
-"""Says at the end what was skipped. With `--no-skips`, a missing library fails the run."""
+"""Says at the end what was skipped. With `--no-skips`, a missing library fails the run.
 
+With `--device cuda`, JAX computes on the GPU, as do the tests of PyTorch that ask for a `device`.
+"""
+
+import os
 import re
 from collections import defaultdict
 
@@ -8,6 +12,29 @@ import pytest
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail if any test is skipped")
+    parser.addoption("--device", choices=["cpu", "cuda"], default="cpu", help="where arrays lie")
+
+
+def pytest_configure(config):
+    """JAX reads these when it is imported. The first platform is its default, and must exist."""
+    os.environ["JAX_PLATFORMS"] = "cuda,cpu" if config.getoption("--device") == "cuda" else "cpu"
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or it leaves PyTorch no memory
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return request.config.getoption("--device")
+
+
+@pytest.fixture
+def default_device(device, monkeypatch):
+    """On a GPU, the test makes its tensors there, and even a short run keeps its vectors there."""
+    if device == "cpu":
+        yield
+        return
+    monkeypatch.setattr("lmbroyden._vectors.tensors.SHORT_RUNS", {})
+    with pytest.importorskip("torch").device(device):
+        yield
 
 
 def skipped(config):

@@ -84,8 +84,8 @@ class Replicas(ShardedSpace):
 
         It has to be where DDP has not averaged it, as for a parameter outside the module.
         """
-        gradient = as_tensor(g)
-        table = self._table(self._scalar(f), _checksum(as_tensor(x)), _checksum(gradient))
+        sums = [_checksum(as_tensor(v)).to(self.device) for v in (x, g)]
+        table = self._table(self._scalar(f), *sums)
         same_f, same_x, same_g = (table == table[0]).all(axis=0).tolist()
         if not same_x:
             raise ValueError(
@@ -94,8 +94,8 @@ class Replicas(ShardedSpace):
                 "same options, the same state dict and the same kind of device"
             )
         if not same_g:
-            dist.all_reduce(gradient, group=self._groups[0]())
-            gradient /= self.n
+            dist.all_reduce(total := as_tensor(g).to(self.device), group=self._groups[0]())
+            as_tensor(g).copy_(total / self.n)
         return f if same_f else sum(table[:, 0].tolist()) / self.n, not same_g
 
 

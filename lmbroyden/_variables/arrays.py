@@ -148,7 +148,8 @@ class TorchTensor(NumpyArray):
         self.device, self._is_cpu, self._is_vector = str(like.device), like.is_cpu, len(shape) == 1
 
     def space(self, size: int, precision: str, process_group: Any) -> Space:
-        like = self._torch.empty(0, dtype=getattr(self._torch, precision), device=self._device)
+        dtype = getattr(self._torch, precision)
+        like = self._torch.empty(0, size, dtype=dtype, device=self._device)
         return self._tensors.tensor_space(size, like, process_group)
 
     def export(self, v: Vector) -> Any:

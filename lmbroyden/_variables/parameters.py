@@ -12,7 +12,13 @@ from lmbroyden._checks import Array
 from lmbroyden._variables import arrays
 from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors.space import Box, Space, Vector
-from lmbroyden._vectors.tensors import as_tensor, equal, require_precision, tensor_space
+from lmbroyden._vectors.tensors import (
+    as_tensor,
+    equal,
+    require_precision,
+    shares_memory,
+    tensor_space,
+)
 
 KEPT_VIEWS = 6
 """A run alternates between four vectors, and now and then replaces two of them."""
@@ -33,8 +39,8 @@ class Layout(NamedTuple):
         return torch.float64 if torch.float64 in self.dtypes else torch.float32
 
     def space(self, group: Any = None) -> Space:
-        like = torch.empty(0, dtype=self.dtype, device=self.device)
-        return tensor_space(sum(self.sizes), like, group)
+        like = torch.empty(0, size := sum(self.sizes), dtype=self.dtype, device=self.device)
+        return tensor_space(size, like, group)
 
     def variables(self, space: Space) -> Variables:
         """The flat tensor."""
@@ -108,6 +114,12 @@ class Parameters(Variables):
         }
         space = self._make_space(group)
         super().__init__(space, self.layout.variables(space).kinds)
+        self._landing: torch.Tensor | None = None
+        """If the run's vectors are not on the parameters' device, one there. Each vector crosses
+        whole by way of it, since a transfer costs the same for one parameter as for all."""
+        if space.lender is not None and not shares_memory(self.layout.device):
+            with torch.inference_mode(False):
+                self._landing = space.lender.zeros()
 
     def _make_space(self, group: Any) -> Space:
         return self.layout.space(group)
@@ -130,7 +142,7 @@ class Parameters(Variables):
     def gather(self, out: Vector) -> Vector:
         self.require_memory()
         with torch.no_grad():
-            self._copy(self._split(out), self._parts(self.trainable))
+            self._collect(self.trainable, out)
         return out
 
     def is_at(self, x: Vector, gathered: Vector) -> bool:
@@ -148,7 +160,7 @@ class Parameters(Variables):
         with torch.set_grad_enabled(False):  # half the cost of `no_grad`
             if self._coarse:
                 self._round(x)
-            self._fill(self.trainable, self._split(x))
+            self._fill(self.trainable, self._sent(x))
         torch.clear_autocast_cache()  # it holds casts of the old values until autocast is left
 
     def left_out_gradients(self) -> dict[int, torch.Tensor]:
@@ -159,13 +171,13 @@ class Parameters(Variables):
         return arrays.value(loss, "closure")
 
     def read_gradient(self, out: Vector) -> None:
-        self._copy(self._split(out), self._parts(self._gradients()))
+        self._collect(self._gradients(), out)
 
     def write_gradient(self, g: Vector) -> None:
         """Each `.grad` is a new tensor, since the closure may have put one of its own there."""
         with torch.no_grad():
             gradients = [torch.empty_like(p) for p in self.trainable]
-            self._fill(gradients, self._split(g))
+            self._fill(gradients, self._sent(g))
             for p, gradient in zip(self.trainable, gradients, strict=True):
                 if p.grad is not None and p.grad.is_sparse:
                     p.grad = gradient.to_sparse(p.grad.sparse_dim())
@@ -214,6 +226,16 @@ class Parameters(Variables):
     def _fill(self, tensors: list[torch.Tensor], parts: list[torch.Tensor]) -> None:
         """The inverse of `_parts`."""
         self._copy(self._parts(tensors), parts)
+
+    def _collect(self, tensors: list[torch.Tensor], out: Vector) -> None:
+        landing = self._landing
+        self._copy(self._split(out if landing is None else landing), self._parts(tensors))
+        if landing is not None:
+            as_tensor(out).copy_(landing)
+
+    def _sent(self, v: Vector) -> list[torch.Tensor]:
+        """`_split`, on the parameters' device."""
+        return self._split(v if self._landing is None else self._landing.copy_(as_tensor(v)))
 
     def _split(self, v: Vector) -> list[torch.Tensor]:
         """Views of v in the shapes of the parts. v is kept with them, so its id stays its own."""

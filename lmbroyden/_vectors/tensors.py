@@ -14,12 +14,18 @@ import torch.distributed
 from lmbroyden import _checks
 from lmbroyden._checks import Array
 from lmbroyden._vectors.backend import memory_space
-from lmbroyden._vectors.space import GRAM_BLOCK, Box, Point, Space, Vector
+from lmbroyden._vectors.space import GRAM_BLOCK, Box, Point, Space, Squares, Vector
 
 HUGE_PAGES = 50_000
 """From this length on, a window fills several huge pages, so its vectors are allocated on those."""
 NUMPY_DEVICES = ("cpu",)
 """Those whose tensors NumPy can view, so that a run can use the compiled passes."""
+SHORT_RUNS = {"cuda": 10_000}
+"""On those devices, a run with up to so many variables uses them too, on copies of x and g. All
+its passes then take less time on the host than it takes to launch them on the device."""
+DEVICE_BLOCK = 2**24
+"""How many numbers of a stack a product of matrices takes at a time on a device: enough to hide
+the launch, and 128 MiB of work space."""
 
 
 def require_precision(dtype: torch.dtype) -> None:
@@ -45,6 +51,7 @@ class TensorSpace(Space):
         super().__init__(size, dtype, torch)
         self.device = device
         self.rank = 0
+        self._greatest = torch.finfo(dtype).max
         self._counted: tuple[Vector, int] = None, 0
         """The mask that the last transfer counted, and how many it pins on this shard."""
 
@@ -90,11 +97,22 @@ class TensorSpace(Space):
         out[:used] = self._numbers(torch.mv(rows[:used], v, out=v.new_empty(used)))
 
     def combine(self, rows: Vector, used: int, coefficients: Array, out: Vector) -> None:
-        weights = convert(torch.from_numpy(coefficients[:used]), self.device, self.dtype)
-        torch.mv(rows[:used].T, weights, out=out)
+        torch.mv(rows[:used].T, self._weights(coefficients, used), out=out)
+
+    def _weights(self, coefficients: Array, used: int) -> torch.Tensor:
+        return convert(torch.from_numpy(coefficients[:used]), self.device, self.dtype)
 
     def gram(self, rows: Vector, h: Vector | None) -> Array:
         return _symmetric(np.array(self._numbers(_gram(rows, h))))
+
+    def rotate(self, rows: Vector, matrix: Array) -> None:
+        kept, used = matrix.shape
+        factor = convert(torch.tensor(matrix, device="cpu"), self.device, _wide(rows))
+        for block in rows[:used].split(_width(rows[:used]), dim=1):
+            block[:kept] = torch.mm(factor, block.to(factor.dtype))
+
+    def dot(self, u: Vector, v: Vector) -> float:
+        return float(self._numbers(torch.dot(u, v)))
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         return list(self._numbers(torch.stack([torch.dot(u, v) for u, v in pairs])))
@@ -105,13 +123,72 @@ class TensorSpace(Space):
     def any(self, mask: Vector) -> bool:
         return bool(self._table(mask.any()).any())
 
+    # The passes of an iteration. Up to millions of variables, an operation takes longer to launch
+    # than to run. So these use PyTorch's fused ones, which NumPy lacks.
+
+    def _factor(self, a: float) -> float:
+        """A fused operation raises an error for a number that would overflow to infinity."""
+        return a if abs(a) <= self._greatest else a * math.inf
+
+    def move(self, x: Vector, t: float, d: Vector, box: Box | None, out: Vector) -> None:
+        torch.add(x, d, alpha=self._factor(t), out=out)
+        if box is not None:
+            self.clip(box, out)
+
+    def clip(self, box: Box, x: Vector) -> None:
+        x.clamp_(box.lower, box.upper)
+
+    def store_pair(
+        self,
+        s: Vector,
+        y: Vector,
+        h: Vector | None,
+        rows: Vector,
+        row: int,
+        last: int,
+        p: float,
+        q: float,
+        squares: Squares | None,
+        g: Vector | None,
+    ) -> tuple[float, float]:
+        if squares is not None:
+            squares.changes.addcmul_(y, y, value=self._factor(squares.factor))
+            squares.steps.addcmul_(s, s, value=self._factor(squares.factor))
+        new, Hy = rows[row : row + 2], y if h is None else y * h
+        if last < 0:
+            torch.stack([s, Hy], out=new)
+        else:
+            torch.sub(s, rows[last], alpha=self._factor(p), out=new[0])
+            torch.sub(Hy, rows[last + 1], alpha=self._factor(q), out=new[1])
+        if g is None:
+            return 0.0, 0.0
+        with_s, with_y = self._numbers(torch.mv(new, g, out=g.new_empty(2)))
+        return with_s, with_y
+
+    def direction(
+        self,
+        rows: Vector,
+        used: int,
+        coefficients: Array,
+        a: float,
+        g: Vector,
+        h: Vector | None,
+        d: Vector,
+    ) -> float:
+        weights, start = (
+            self._weights(coefficients, used),
+            g if h is None else torch.mul(g, h, out=d),
+        )
+        torch.addmv(start, rows[:used].T, weights, beta=self._factor(a), out=d)
+        return self.dot(g, d)
+
     def summarize(self, point: Point, d: Vector, box: Box | None) -> None:
         self._summarize(point, d, box)
 
     def _summarize(self, point: Point, d: Vector, box: Box | None, *more: torch.Tensor) -> Array:
         """Returns the table of `more`, which come along."""
         g = point.g if box is None else point.g * box.inside(point.x)
-        sums = torch.dot(g, d), (g * point.x).abs_().sum()
+        sums = torch.dot(g, d), torch.linalg.vector_norm(g * point.x, 1)
         table = self._table(*sums, *torch.aminmax(point.g), *more)
         point.slope, point.sensitivity = table[:, :2].sum(axis=0).tolist()
         point.gmax = float(abs(table[:, 2:4]).max())
@@ -194,12 +271,21 @@ class TensorSpace(Space):
 
 def _gram(rows: Vector, h: Vector | None) -> torch.Tensor:
     """This shard's term of rows B0 rows'."""
-    total: torch.Tensor = rows.new_zeros(len(rows), len(rows))
-    width = max(4 * GRAM_BLOCK // len(rows), 256) if rows.is_cpu else 2**20
-    for start in range(0, rows.shape[1], width):
-        block = rows[:, start : start + width]
+    total: torch.Tensor = rows.new_zeros(len(rows), len(rows), dtype=_wide(rows))
+    for start in range(0, rows.shape[1], width := _width(rows)):
+        block = rows[:, start : start + width].to(total.dtype)
         total.addmm_(block if h is None else block / h[start : start + width], block.T)
     return total
+
+
+def _wide(rows: Vector) -> torch.dtype:
+    """The dtype for a product of matrices. If the user allows TF32, one in float32 reads only 10
+    bits of each factor. Apple's GPUs have neither that nor float64."""
+    return torch.float32 if rows.is_mps else torch.float64
+
+
+def _width(rows: Vector) -> int:
+    return max((4 * GRAM_BLOCK if rows.is_cpu else DEVICE_BLOCK) // len(rows), 256)
 
 
 def _symmetric(products: Array) -> Array:
@@ -311,15 +397,20 @@ def position(groups: Sequence[Any]) -> tuple[int, int]:
     return rank, count
 
 
-def tensor_space(size: int, like: torch.Tensor, group: Any) -> Space:
-    """The space for a run on tensors `like` that one.
+def shares_memory(device: torch.device) -> bool:
+    return device.type in NUMPY_DEVICES
 
-    On the CPU its vectors are NumPy's, which the compiled passes read, and `as_tensor` views.
+
+def tensor_space(size: int, like: torch.Tensor, group: Any) -> Space:
+    """A space of that size, for a run whose x is `like` a row of that empty stack.
+
+    On the CPU, or if x is short, its vectors are NumPy's, and `as_tensor` views them. With `l1` a
+    run has a second, longer space, which thus is of the same kind.
     """
     if group is not None:
         return ShardedSpace(size, like.dtype, like.device, group)
     theirs = TensorSpace(size, like.dtype, like.device)
-    if like.device.type not in NUMPY_DEVICES:
+    if not shares_memory(like.device) and like.shape[1] > SHORT_RUNS.get(like.device.type, 0):
         return theirs
     space = memory_space(size, np.float32 if like.dtype == torch.float32 else np.float64)
     space.lender = theirs

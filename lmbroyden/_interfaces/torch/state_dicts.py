@@ -79,8 +79,11 @@ def _pack(run: Run) -> dict[str, Any]:
 
 
 def _copy(array: Any) -> torch.Tensor:
-    """On the array's own device: the default one may not have float64."""
-    return array.clone() if isinstance(array, torch.Tensor) else torch.from_numpy(np.array(array))
+    """On the CPU. A GPU may have no room for a second history, the small arrays are not there,
+    and `set_optimizer_state_dict` can refuse tensors that lie on several devices."""
+    if isinstance(array, torch.Tensor):
+        return array.clone() if array.is_cpu else array.cpu()
+    return torch.from_numpy(np.array(array))
 
 
 def by_hand(stored: Mapping[str, Any], space: Space) -> list[int]:

@@ -100,7 +100,7 @@ def test_threads_share_one_compiled_solve_of_many_variables():
 
 @pytest.mark.slow
 def test_on_several_devices():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    flags = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     command = [sys.executable, "-W", "error", "-m", "tests.interfaces.jax.several_devices"]
     done = subprocess.run(command, env=os.environ | flags, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()[-3000:]

@@ -7,6 +7,7 @@ import pytest
 import lmbroyden
 
 torch = pytest.importorskip("torch")
+pytestmark = pytest.mark.usefixtures("default_device")
 
 
 def model(in_place=False, **options):

@@ -17,6 +17,7 @@ torch = pytest.importorskip("torch")
 LMBroyden = lmbroyden.torch.LMBroyden
 DTYPES = [torch.float32, torch.float64]
 AMPLE = 10_000
+pytestmark = pytest.mark.usefixtures("default_device")
 
 
 def valley(x):
@@ -47,12 +48,18 @@ def on_valley(n=10, dtype=torch.float64, kind=LMBroyden, **options):
     return x, optimizer, Closure(optimizer, lambda: valley(x))
 
 
+def seeded(seed):
+    return torch.Generator(torch.get_default_device()).manual_seed(seed)
+
+
 def network(dtype=torch.float64):
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), torch.device("cpu"):
         torch.manual_seed(0)
         layers = torch.nn.Linear(1, 12), torch.nn.Linear(12, 12), torch.nn.Linear(12, 1)
     tanh = torch.nn.Tanh()
-    return torch.nn.Sequential(layers[0], tanh, layers[1], tanh, layers[2]).to(dtype)
+    return torch.nn.Sequential(layers[0], tanh, layers[1], tanh, layers[2]).to(
+        torch.get_default_device(), dtype
+    )
 
 
 def residual(net, points=None):
@@ -210,7 +217,7 @@ def test_every_trial_is_within_bounds_that_the_dtype_cannot_hold(dtype):
     low, high = np.array([-0.7, -0.7, 0.1, -0.7]), np.array([0.3, 0.1, 0.1, 1e300])
     x, optimizer, closure = on_valley(4, dtype, max_iter=200, bounds=Bounds(low, high))
     optimizer.step(closure)
-    points = torch.stack(closure.points).double().numpy()
+    points = torch.stack(closure.points).double().numpy(force=True)
     assert ((low <= points) & (points <= high))[:, [0, 1, 3]].all()
     assert (points[:, 2] == torch.tensor(0.1, dtype=dtype).item()).all()
     expected = lmbroyden.minimize(rosen, start(4).tolist(), jac=rosen_der, bounds=Bounds(low, high))
@@ -325,7 +332,7 @@ def test_no_pair_spans_two_objectives():
         ratios.append(pair.yHy * pair.sBs / pair.sy**2)
         return 0.0
 
-    x, generator = start(), torch.Generator().manual_seed(0)
+    x, generator = start(), seeded(0)
     optimizer = LMBroyden([x], max_iter=1, phi_policy=policy, initial=5.0, history_size=1)
     for _ in range(8):
         center = torch.randn(10, generator=generator)
@@ -335,7 +342,7 @@ def test_no_pair_spans_two_objectives():
 
 
 def test_resampled_points_keep_the_pairs_and_train():
-    net, generator = network(), torch.Generator().manual_seed(0)
+    net, generator = network(), seeded(0)
     optimizer = LMBroyden(net.parameters(), phi_policy="ssbroyden")
     for _ in range(10):
         points = 2 * torch.rand(64, 1, generator=generator) - 1

@@ -21,6 +21,7 @@ from tests.interfaces.torch.test_torch import (
     network,
     on_valley,
     residual,
+    seeded,
     start,
     stop,
     stored_arrays,
@@ -31,6 +32,7 @@ from tests.interfaces.torch.test_torch import (
 
 dcp = pytest.importorskip("torch.distributed.checkpoint")
 dcp_state = pytest.importorskip("torch.distributed.checkpoint.state_dict")
+pytestmark = pytest.mark.usefixtures("default_device")
 
 
 # Before the first step.
@@ -214,7 +216,7 @@ def test_grad_is_put_back_after_an_error_and_an_unused_parameter_gets_none():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_noise_never_leaves_a_step_above_its_start(seed):
-    target = torch.randn(30, generator=torch.Generator().manual_seed(seed))
+    target = torch.randn(30, generator=seeded(seed))
     x, weights = torch.zeros(30, requires_grad=True), torch.logspace(0, 3, 30)
     optimizer = LMBroyden([x], max_iter=1, tolerance_grad=0, history_size=3, initial="scalar")
     closure = Closure(optimizer, lambda: (weights * (x * x - 2 * x * target)).sum())
@@ -271,18 +273,20 @@ def test_any_history_size_is_taken():
     assert optimizer.param_groups[0]["history_size"] == 50_000 and counts(optimizer, x)[0] > 20
 
 
-def test_under_autocast_the_model_sees_each_new_point():
+def test_under_autocast_the_model_sees_each_new_point(device):
     model, points = network(torch.float32), torch.linspace(-1, 1, 32)[:, None]
     optimizer = LMBroyden(model.parameters(), max_iter=50)
     closure = Closure(optimizer, lambda: ((model(points).float() - 2 * points) ** 2).mean())
-    with torch.autocast("cpu"):
+    with torch.autocast(device):
         first = optimizer.step(closure)
         assert closure().item() == optimizer.result().fun < first / 100
 
 
 @pytest.mark.parametrize("storage", ["window", "compressed"])
 @pytest.mark.parametrize("as_on_a_device", [False, True])
-def test_autocast_leaves_the_products_of_the_solver_alone(storage, as_on_a_device, monkeypatch):
+def test_autocast_leaves_the_products_of_the_solver_alone(
+    storage, as_on_a_device, device, monkeypatch
+):
     """PyTorch makes the sweeps on a device. On the CPU they run on NumPy's memory."""
     if as_on_a_device:
         monkeypatch.setattr("lmbroyden._vectors.tensors.NUMPY_DEVICES", ())
@@ -294,10 +298,10 @@ def test_autocast_leaves_the_products_of_the_solver_alone(storage, as_on_a_devic
         optimizer.step(Closure(optimizer, lambda: (weights * x**2).sum()))
         return x
 
-    with mock.patch("torch.mv", wraps=torch.mv) as mv, torch.autocast("cpu"):
+    with mock.patch("torch.mv", wraps=torch.mv) as mv, torch.autocast(device):
         x = train()
     assert torch.equal(x, train())
-    assert mv.called == as_on_a_device
+    assert mv.called == (as_on_a_device or device != "cpu")
     assert all("out" in call.kwargs for call in mv.call_args_list)  # as CUDA needs
 
 

@@ -364,9 +364,8 @@ class RollingWindow:
         return twin
 
     def release(self) -> None:
-        """Keep only the pairs and B0. A `clone` then needs `measure_all`."""
-        self.source = Source(self.source.matrix, self.source.gamma)
-        self.gram = self._products = None  # type: ignore[assignment]
+        """Free the Gram matrix. A `clone` then needs `measure_all`."""
+        self.gram = None  # type: ignore[assignment]
 
     def save(self) -> dict[str, Any]:
         """Only the pairs that are in use, and not their rules, nor B0."""

@@ -308,8 +308,7 @@ class WindowStorage(Storage):
 
     def release(self) -> None:
         self.window.release()
-        self._known = self._faces = None
-        self.products = self.coefficients = None  # type: ignore[assignment]
+        self._faces = None
 
     def save(self) -> dict[str, Any]:
         window, live = self.window, self.window.live_rows()

@@ -1,6 +1,5 @@
 from lmbroyden._objective.stencil cimport Stencil
 from lmbroyden._solver.driver cimport Driver
-from lmbroyden._solver.summary cimport Summary
 from lmbroyden._vectors.space cimport Box, Point, Space
 
 cdef class Problem:
@@ -22,5 +21,4 @@ cdef class Problem:
     cdef _prepare(self)
     cdef bint _is_auditing(self) except -1
     cpdef Point in_x(self, Point point)
-    cpdef Summary final_summary(self)
-    cpdef retire(self)
+    cpdef release(self)

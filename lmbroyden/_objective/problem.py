@@ -202,21 +202,7 @@ class Problem:
 
     def result(self, variables: Variables, reason: Reason, point: Point, final: bool) -> Result:
         """The result at that point of the driver's. If `final`, it may share the matrix."""
-        return self.result_of(Summary(self.driver, reason, point, final), variables)
-
-    def final_summary(self) -> Summary:
-        driver = self.driver
-        return Summary(driver, driver.reason or Reason.UNFINISHED, driver.answer(), True)
-
-    def retire(self) -> None:
-        """Free the driver. From then on there is only `result_of`, and what takes a point."""
-        self.driver.release()
-        self.driver = self.stencil = self.audit = None  # type: ignore[assignment]
-
-    def flat_result(self, summary: Summary, name: Callable[[int], str]) -> Result:
-        return result.build(summary, name)
-
-    def result_of(self, summary: Summary, variables: Variables) -> Result:
+        summary = Summary(self.driver, reason, point, final)
         built = self.flat_result(summary, variables.name)
         built["bounds"] = self.bounds()
         if not variables.is_flat:
@@ -224,8 +210,16 @@ class Problem:
             built["jac"] = variables.export_gradient(built["jac"])
             built["active_mask"] = variables.on_host(built["active_mask"])
         if self.has_aux:
-            built["aux"] = summary.point.aux
+            built["aux"] = point.aux
         return built
+
+    def release(self) -> None:
+        """Free the memory that a result does not need."""
+        self.driver.release()
+        self.stencil = self.audit = None
+
+    def flat_result(self, summary: Summary, name: Callable[[int], str]) -> Result:
+        return result.build(summary, name)
 
     # Storing.
 

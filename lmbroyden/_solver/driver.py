@@ -74,15 +74,13 @@ class Driver(Counters):
         """The driver takes `x` over. `make_matrix` is what `matrix_maker` gave, if called."""
         Counters.__init__(self, space, options)
         self.box = box
-        if box is not None:
-            space.clip(box, x)
         self.matrix: Storage = (make_matrix or matrix_maker(space, options, box is not None))()
         self.step = self._make_step(self.matrix)
         self.termination = self._make_termination(space.n <= 2 * options.memory)
 
         self.current = Point(x, space.zeros())
         """The last accepted point. Its f is never above `first_f`."""
-        self.trial = Point(space.copy(x), space.zeros())
+        self.trial = Point(space.zeros(), space.zeros())
         self.best: Point | None = None
         """The lowest point evaluated, if that is lower than `current`."""
         self.first_f = math.nan
@@ -96,6 +94,15 @@ class Driver(Counters):
         """Made when measuring B0 is first thought of, which a short run never does."""
         self.measure_due = first_attempt(space, options)
         self._apply_options()
+        self.start_at(x)
+
+    def start_at(self, x: Vector) -> None:
+        """Before the first evaluation."""
+        space, start = self.space, self.current.x
+        space.assign(start, x)
+        if self.box is not None:
+            space.clip(self.box, start)
+        space.assign(self.trial.x, start)
 
     def _make_step(self, matrix: Storage) -> Step:
         options = self.options
@@ -464,7 +471,7 @@ class Driver(Counters):
         self.matrix.reset()
 
     def release(self) -> None:
-        """Free what a final `Summary` does not need. The run cannot go on, nor be saved."""
+        """Free the memory that a result does not need. The run cannot go on, nor be saved."""
         self.matrix.release()
 
     def set_limits(self, **limits: float) -> None:

@@ -1,13 +1,15 @@
-"""`Finished`: what is left of a batch's problems once they have ended, with no drivers."""
+"""`Finished`: the answers of a batch's problems, in a row for each."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from lmbroyden._matrix import dense
 from lmbroyden._objective.problem import Problem
+from lmbroyden._termination.reasons import Reason
 from lmbroyden._vectors.space import Space
 
 
@@ -16,24 +18,27 @@ class Finished:
         self.x, self.g = space.zeros(count), space.zeros(count)
         self._numbers = dense.zeros(count, 3)
         self.reasons: list[Any] = [None] * count
-        self.summaries: list[Any] = [None] * count
         """None for a problem that has not been taken."""
+        self.aux: list[Any] = [None] * count
+        self.has_aux = False
 
     def take(self, i: int, problem: Problem) -> None:
-        """Retire problem i. Right after its last evaluation, its memory is still in the cache."""
-        summary = problem.final_summary()
-        point = problem.in_x(summary.point)
+        """Right after its last evaluation, a problem's memory is still in the cache."""
+        driver = problem.driver
+        answer = driver.answer()
+        point = problem.in_x(answer)
         problem.space.write_row(point.x, self.x, i)
         problem.space.write_row(point.g, self.g, i)
         dense.put(self._numbers, i, 0, point.f)
-        dense.put(self._numbers, i, 1, summary.nit)
-        dense.put(self._numbers, i, 2, summary.nfev)
-        self.reasons[i], self.summaries[i] = summary.reason, summary
-        problem.retire()  # last, so that after an interruption it can be taken again
+        dense.put(self._numbers, i, 1, driver.nit)
+        dense.put(self._numbers, i, 2, driver.nfev)
+        self.aux[i], self.has_aux = answer.aux, self.has_aux or problem.has_aux
+        self.reasons[i] = driver.reason or Reason.UNFINISHED
+        problem.release()
 
-    def take_the_rest(self, problems: list[Problem]) -> None:
-        for i, summary in enumerate(self.summaries):
-            if summary is None:
+    def take_the_rest(self, problems: Sequence[Problem]) -> None:
+        for i, reason in enumerate(self.reasons):
+            if reason is None:
                 self.take(i, problems[i])
 
     def numbers(self) -> tuple[Any, Any, Any]:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from lmbroyden._interfaces.batch import records
 from lmbroyden._matrix.initial.option import is_function
 from lmbroyden._objective import factory
-from lmbroyden._objective.problem import Problem
+from lmbroyden._objective.problem import NO_SETTINGS, Problem
 from lmbroyden._solver import options as solver_options
 from lmbroyden._solver.driver import Driver
 from lmbroyden._solver.matrix_choice import matrix_maker
@@ -30,8 +32,11 @@ def begin_members(
     given: dict[str, Any],
     pass_indices: bool,
     args: tuple[Any, ...],
-) -> list[Problem]:
-    """x has the flat starts as its rows. `pass_indices` and `args` are for a function `initial`."""
+) -> Sequence[Problem]:
+    """x has the flat starts as its rows. `pass_indices` and `args` are for a function `initial`.
+
+    Use each member only until the next is taken: they may all live in one driver.
+    """
     for name in given.keys() & {"callback", "process_group"}:
         raise TypeError(f"minimize_batch takes no {name}. fun sees every round, and may raise")
     (b, n), space = x.shape, variables.space
@@ -52,29 +57,39 @@ def begin_members(
         return []
     boxes, weights = _boxes(variables.box(given.get("bounds")), b), variables.weights(l1)
     first, is_shared = resolve(0), not own and not is_function(initial)
-    if is_shared and weights is None:
+
+    def begin(i: int) -> Problem:
+        options = copy.copy(first) if is_shared else resolve(i)  # bounds alter the defaults
+        w = None if weights is None else weights[i * n : (i + 1) * n]
+        return factory.begin(space, space.copy(x[i]), boxes[i], w, options)
+
+    members: Sequence[Problem]
+    if b > 1 and is_shared and weights is None and boxes.count(None) in (0, b):
         members = _begin_alike(space, x, boxes, first)
     else:
-        members = []
-        for i, box in enumerate(boxes):
-            options = copy.copy(first) if is_shared else resolve(i)  # bounds alter the defaults
-            w = None if weights is None else weights[i * n : (i + 1) * n]
-            members.append(factory.begin(space, space.copy(x[i]), box, w, options))
+        members = [begin(i) for i in range(b)]
     for i in np.flatnonzero(~np.isfinite(x).all(axis=1)).tolist():
         members[i].driver.stop(Reason.NON_FINITE_START)
     return members
 
 
-def _begin_alike(space: Space, x: Any, boxes: list[Box | None], given: Options) -> list[Problem]:
-    """The options are settled once for the problems with bounds, and once for those without."""
-    settled = {}
-    for bounded in {box is not None for box in boxes}:
-        options = copy.copy(given)
-        settled[bounded] = options, matrix_maker(space, options, bounded)
-    return [
-        Problem(Driver(space, space.copy(row), box, *settled[box is not None]))
-        for row, box in zip(x, boxes, strict=True)
-    ]
+def _begin_alike(space: Space, x: Any, boxes: list[Any], options: Options) -> Sequence[Problem]:
+    """Runs that differ only in their starts, and perhaps in the values of their bounds."""
+    box, is_one_box = boxes[0], boxes[0] is boxes[-1]
+    make_matrix = matrix_maker(space, options, box is not None)
+
+    def make() -> Problem:
+        own = box if is_one_box else Box(space.zeros(), space.zeros())
+        return Problem(Driver(space, space.zeros(), own, options, make_matrix))
+
+    members = records.alike(make, len(x), [space, box, options, NO_SETTINGS, *options.rules])
+    x = np.ascontiguousarray(x)
+    for i, problem in enumerate(members):
+        if problem.box is not None and not is_one_box:
+            space.assign(problem.box.lower, boxes[i].lower)
+            space.assign(problem.box.upper, boxes[i].upper)
+        problem.driver.start_at(x[i])
+    return members
 
 
 def _boxes(whole: Box | None, b: int) -> list[Box | None]:

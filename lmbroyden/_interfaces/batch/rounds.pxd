@@ -4,9 +4,9 @@ from lmbroyden._interfaces.batch.finished cimport Finished
 from lmbroyden._objective.problem cimport Problem
 
 cdef class Rounds:
-    cdef readonly list problems, running
+    cdef readonly list running
     cdef readonly dict causes
-    cdef readonly object n, dtype
+    cdef readonly object problems, n, dtype
     cdef Finished _finished
 
     @cython.locals(problem=Problem, row=Py_ssize_t, i=Py_ssize_t)

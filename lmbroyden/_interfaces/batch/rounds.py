@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ class Rounds:
     """The arrays are NumPy's, with a row of x, or of its gradient, for each running problem."""
 
     def __init__(
-        self, problems: list[Problem], n: int, dtype: Any, finished: Finished | None = None
+        self, problems: Sequence[Problem], n: int, dtype: Any, finished: Finished | None = None
     ) -> None:
-        """`finished` takes each problem as it ends. Without it, the problems keep their drivers."""
+        """`finished` takes each problem as it ends."""
         self.problems, self.n, self.dtype, self._finished = problems, n, dtype, finished
         self.running = [i for i, problem in enumerate(problems) if problem.driver.reason is None]
         self.causes: dict[int, str] = {}
@@ -70,5 +71,5 @@ class Rounds:
     def interrupt_all(self) -> None:
         """After an exception, which may have come in the middle of `advance`."""
         for i in self.running:
-            if (driver := self.problems[i].driver) is not None:
-                self.problems[i].interrupt(driver.reason or Reason.UNFINISHED)
+            problem = self.problems[i]
+            problem.interrupt(problem.driver.reason or Reason.UNFINISHED)

@@ -284,5 +284,5 @@ def _as_window(space: Space, rows: Vector, K: Array, gamma: float, extra: int) -
         window.count, window.used = len(K), 2 * len(K)
         window.rows[0 : window.used : 2] = directions = vectors.T[::-1] @ space.host(rows)
         window.rows[1 : window.used : 2] = directions / (gamma * values[::-1, None])
-        window.rules[: len(K)] = [_policies.sr1] * len(K)
+        window.set_rules([_policies.sr1] * window.count)
     return window

@@ -47,6 +47,5 @@ def load_window(state: Mapping[str, Any]) -> RollingWindow:
     """It needs a `rebuild`."""
     window = RollingWindow(load_source(state), state["window.memory"], state["margin"])
     window.load(Entries(state, window.space))
-    for slot, rule in zip(window.slots(), state["rules"], strict=True):
-        window.rules[slot] = rule
+    window.set_rules(state["rules"])
     return window

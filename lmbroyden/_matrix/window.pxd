@@ -15,15 +15,14 @@ cdef class RollingWindow:
     cdef readonly Space space
     cdef public Source source
     cdef public object changes
-    cdef readonly object rows, gram
+    cdef readonly object rows, gram, work
     cdef readonly Py_ssize_t memory
     cdef readonly double margin
     cdef readonly bint bfgs_only, misleads
     cdef readonly Recursion recursion
     cdef public Py_ssize_t first, count, used
     cdef public double drift
-    cdef public list rules, iterations
-    cdef object _products
+    cdef public tuple rules, iterations
 
     cpdef Py_ssize_t newest_row(self)
     @cython.locals(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,20 +82,25 @@ class RollingWindow:
         self.first = self.count = 0
         self.used = 0
         """How many rows the sweeps cover."""
-        self.rules: list[Rule] = [0.0] * memory
-        self.iterations = [0] * memory
-        """That in which each slot's pair came."""
+        self.rules: tuple[Rule, ...] = (0.0,) * memory
+        self.iterations = (0,) * memory
+        """That in which each slot's pair came. Only the recursion needs these two."""
         if not bfgs_only:
             self.recursion = Recursion(self.gram, space.n, 4 * space.eps, margin)
         self.drift = 1.0
         """How much conjugation has amplified the error of the newest rows of `gram`."""
         self.misleads = False
         """Whether the newest pair showed that the older ones make B0 worse."""
-        self._products = dense.zeros(2 * memory)
+        self.work = dense.zeros(2 * memory)
+        """Room for the products of the rows with a vector."""
 
     def slots(self) -> list[int]:
         """The slots in use, oldest first."""
         return [(self.first + j) % self.memory for j in range(self.count)]
+
+    def set_rules(self, rules: Sequence[Rule]) -> None:
+        """One for each pair, oldest first."""
+        self.rules = _with((0.0,) * self.memory, self.slots(), rules)
 
     def live_rows(self) -> list[int]:
         """Their rows."""
@@ -192,7 +197,9 @@ class RollingWindow:
         if self.count == self.memory:
             self.drop(1)
         slot = (self.first + self.count) % self.memory
-        self.rules[slot], self.iterations[slot] = rule, iteration
+        if not self.bfgs_only:
+            self.rules = _with(self.rules, [slot], [rule])
+            self.iterations = _with(self.iterations, [slot], [iteration])
         self.count, self.used = self.count + 1, max(self.used, 2 * slot + 2)
         return 2 * slot
 
@@ -235,14 +242,14 @@ class RollingWindow:
         """Fill one row and column of `gram` by a sweep."""
         B0, rows = self.source.matrix, self.rows
         if self.changes is None:
-            self.space.measure_row(rows, self.used, row, B0.h, work, self._products)
+            self.space.measure_row(rows, self.used, row, B0.h, work, self.work)
         else:
-            self.project(self.changes[row // 2] if row % 2 else B0.times(rows[row]), self._products)
-        dense.set_products(self.gram, row, self._products, self.used, -1, 0.0)
+            self.project(self.changes[row // 2] if row % 2 else B0.times(rows[row]), self.work)
+        dense.set_products(self.gram, row, self.work, self.used, -1, 0.0)
 
     def fits_one_quadratic(self) -> bool:
         """Whether s'y_j is nearly y's_j for the newest pair and each pair j. B0 is diagonal."""
-        gram, products, row = self.gram, self._products, self.newest_row()
+        gram, products, row = self.gram, self.work, self.newest_row()
         work = self.space.zeros()
         self.space.measure_row(self.rows, self.used, row, self.source.matrix.h, work, products)
         for slot in self.slots():
@@ -336,13 +343,15 @@ class RollingWindow:
         rows, gram, live = self.rows, self.gram, self.live_rows() if first else None
         if live is not None:
             rows, gram = rows[live], gram[live][:, live]
+        twin.count, twin.used, twin.drift = count, used, self.drift
         self.space.assign(twin.rows, rows)
         twin.gram[: len(gram), : len(gram)] = gram
         if twin.changes is not None and self.changes is not None:
             twin.changes[:count] = self.changes[self.slots()]
-        twin.rules[: self.memory] = self.rules[first:] + self.rules[:first]
-        twin.iterations[: self.memory] = self.iterations[first:] + self.iterations[:first]
-        twin.count, twin.used, twin.drift = count, used, self.drift
+        if not self.bfgs_only:
+            twin.set_rules([self.rules[slot] for slot in self.slots()])
+            iterations = [self.iterations[slot] for slot in self.slots()]
+            twin.iterations = _with(twin.iterations, twin.slots(), iterations)
         for array in () if live is None else small:
             array[:] = array[live]
         return twin
@@ -360,7 +369,7 @@ class RollingWindow:
         if self.gram is not None:
             twin.gram[:] = self.gram
         twin.first, twin.count, twin.used = self.first, self.count, self.used
-        twin.rules, twin.iterations = list(self.rules), list(self.iterations)
+        twin.rules, twin.iterations = self.rules, self.iterations
         return twin
 
     def release(self) -> None:
@@ -395,8 +404,14 @@ class RollingWindow:
             for slot in slots:
                 self.changes[slot] = self.source.matrix.times(self.rows[2 * slot + 1])
         iterations = entries.value("window.iterations", schema.tuple_of(*[schema.COUNT] * count))
-        for slot, iteration in zip(slots, iterations, strict=True):
-            self.iterations[slot] = iteration
+        self.iterations = _with(self.iterations, slots, iterations)
+
+
+def _with(items: tuple[Any, ...], slots: Sequence[int], values: Sequence[Any]) -> tuple[Any, ...]:
+    changed = list(items)
+    for slot, value in zip(slots, values, strict=True):
+        changed[slot] = value
+    return tuple(changed)
 
 
 def allocate(space: Space, count: int, memory: int) -> Vector:

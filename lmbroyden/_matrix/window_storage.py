@@ -217,8 +217,7 @@ class WindowStorage(Storage):
         return self.slope
 
     def solve(self, v: Vector, out: Vector) -> None:
-        order = 2 * self.window.memory
-        products, coefficients = dense.zeros(order), dense.zeros(order)
+        products, coefficients = self.window.work, dense.zeros(2 * self.window.memory)
         self.window.project(v, products)
         self.window.apply_inverse(products, -1 / self.scale, coefficients)
         self._assemble(coefficients, v, out)
@@ -296,14 +295,15 @@ class WindowStorage(Storage):
         window = live.clone(
             source, live.margin, lambda v: space.host(v if share else space.copy(v))
         )
-        window.rules = [0.0] * live.memory
+        window.rules = (0.0,) * live.memory
         if isinstance(B0, Multigrid):
             # A cycle has no product, diagonal or determinant, so the pairs go on the diagonal.
             window.rebase(Source(Diagonal(window.space, 1 / B0.diagonal())))
         elif not live.bfgs_only:
-            record = live.recursion.record.tolist()
-            for slot, (phi, tau, kind, _) in zip(live.slots(), record, strict=False):
-                window.rules[slot] = _policies.sr1 if kind == RANK_ONE else (phi, tau)
+            record = live.recursion.record[: live.count].tolist()
+            window.set_rules(
+                [_policies.sr1 if kind == RANK_ONE else (phi, tau) for phi, tau, kind, _ in record]
+            )
         return window
 
     def release(self) -> None:
@@ -328,8 +328,8 @@ class WindowStorage(Storage):
         window.load(entries)
         count, live = window.count, window.live_rows()
         require((window.gram[live[::2], live[1::2]] > 0).all(), "window.gram has a y's <= 0")
-        for slot in window.slots():
-            window.rules[slot] = self.rules[window.iterations[slot] % len(self.rules)]
+        iterations = [window.iterations[slot] for slot in window.slots()]
+        window.set_rules([self.rules[iteration % len(self.rules)] for iteration in iterations])
         self.products[live] = entries.array("window.products", 2 * count)
         self.coefficients[live] = entries.array("window.coefficients", 2 * count)
         self.rebuild()

@@ -26,7 +26,8 @@ from lmbroyden._objective.split import Unsplit
 from lmbroyden._solver.driver import Driver
 from lmbroyden._solver.estimates import Estimates
 from lmbroyden._solver.measuring import refuse_differences
-from lmbroyden._termination.noise import HARMLESS, NOISE_BAND, scatter
+from lmbroyden._termination.noise import scatter
+from lmbroyden._termination.thresholds import HARMLESS, NOISE_BAND
 from lmbroyden._termination.reasons import Reason
 
 SCHEMES = ("2-point", "3-point", "cs")

@@ -209,7 +209,9 @@ class Driver(Counters):
 
     def objective(self) -> float:
         """The user's, at x."""
-        return self.current.f - (0.0 if self.excess is None else self.excess(self.current.x))
+        if self.excess is None:
+            return self.current.f
+        return self.current.f - self.excess(self.current.x)
 
     def levels(self) -> Array:
         """f after each iteration, up to a constant."""

@@ -3,7 +3,9 @@ from lmbroyden._step.step cimport Step
 from lmbroyden._termination.criteria cimport Criteria
 from lmbroyden._termination.curvature cimport CurvatureTest
 from lmbroyden._termination.stationarity cimport Stationarity
-from lmbroyden._vectors.space cimport Box, Space
+from lmbroyden._vectors.space cimport Box, Point, Space
+
+cdef double SLACK, SLIGHT
 
 cdef class ConvergenceCheck:
     cdef Space _space
@@ -24,3 +26,6 @@ cdef class ConvergenceCheck:
     cdef _first_order(self, Stationarity test, shape)
     cdef bint _may_restart(self) except -1
     cdef _follow(self, finding, shape)
+    cdef _conclude(self)
+    cpdef _after_displacement(self, Point probe)
+    cpdef _after_product(self, Point probe)

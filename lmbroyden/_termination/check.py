@@ -15,12 +15,13 @@ import math
 from lmbroyden._fields import schema
 from lmbroyden._step.probe import Probe
 from lmbroyden._step.step import Step
-from lmbroyden._termination.criteria import SLACK, SLIGHT, Criteria
-from lmbroyden._termination.curvature import PROBE_GAIN, CurvatureTest, Finding
+from lmbroyden._termination.criteria import Criteria
+from lmbroyden._termination.curvature import NOTHING, SADDLE, VALLEY, CurvatureTest, Finding
 from lmbroyden._termination.decisions import Action, Decision, Trigger
 from lmbroyden._termination.gradient_check import GradientCheck
 from lmbroyden._termination.reasons import Reason
-from lmbroyden._termination.stationarity import Shape, Stationarity, shape_over
+from lmbroyden._termination.stationarity import QUADRATIC, Shape, Stationarity, shape_over
+from lmbroyden._termination.thresholds import PROBE_GAIN, SLACK, SLIGHT
 from lmbroyden._vectors.quiet import Quiet
 from lmbroyden._vectors.space import Box, Point, Space, Vector
 
@@ -34,7 +35,7 @@ SHORTEST_STRIDE = 2.0**-16
 
 # Looked up once, as in the driver.
 NEGLIGIBLE_STEP, NO_PROGRESS, ROUGH, STUCK = Trigger
-QUADRATIC, CONVERGED = Shape.QUADRATIC, Reason.CONVERGED
+CONVERGED = Reason.CONVERGED
 
 
 class ConvergenceCheck:
@@ -286,10 +287,10 @@ class ConvergenceCheck:
         return self._follow(self.curvature.judge(s, y), shape)
 
     def _follow(self, finding: Finding, shape: Shape) -> Decision:
-        if finding is Finding.NOTHING:
+        if finding is NOTHING:
             return self._conclude()
-        if finding is not Finding.VALLEY:
-            return self.probe("escape" if finding is Finding.SADDLE else "curvature")
+        if finding is not VALLEY:
+            return self.probe("escape" if finding is SADDLE else "curvature")
         self.curvature.reset()
         if self._criteria.progress.count_retry(1) <= 3:
             return Action.NEWTON

@@ -5,6 +5,7 @@ from lmbroyden._termination.progress cimport Progress
 from lmbroyden._vectors.space cimport Box, Space
 
 cdef double FAR, FLAT_SHARE, LARGEST_SCALE, RTOL, RTOL_EPS, SLOWEST, VANISHING
+cdef double SLACK, SLIGHT, SPACINGS
 
 cdef class Criteria:
     cdef Space _space
@@ -28,6 +29,7 @@ cdef class Criteria:
     cdef double _flat_share(self) except? -1
     cpdef double least_gain(self) except? -1
     cpdef double notable_gain(self) except? -1
+    cpdef double escape_gain(self) except? -1
     cpdef double warm_start_gain(self) except? -1
     cpdef double warm_start_move(self) except? -1
     cpdef bint trusts_model(self)

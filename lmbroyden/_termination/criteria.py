@@ -18,18 +18,13 @@ from lmbroyden._fields import schema
 from lmbroyden._step.step import Step
 from lmbroyden._termination.noise import Noise
 from lmbroyden._termination.progress import Progress
+from lmbroyden._termination.thresholds import SLACK, SLIGHT, SPACINGS
 from lmbroyden._vectors.space import Box, Space, Vector
 
 RTOL = 1e-6
 """The default for the relative error in x. In f it is the square."""
 RTOL_EPS = 100.0
 """The default is at least this many times the precision, which matters in float32."""
-SLACK = 30.0
-"""An estimate from a probe or two may be off by this factor, without sending a run on."""
-SLIGHT = 1e-3
-"""A gain below this share of the scale of f shows no slope, and no real progress."""
-SPACINGS = 1e3
-"""So many times the spacing of floats is still a matter of rounding: three digits are lost."""
 VANISHING = 1e-4
 """If the predicted gain is above this share of |f|, f tends to zero, and so is no scale."""
 LARGEST_SCALE = 1e5

@@ -18,13 +18,10 @@ import math
 from lmbroyden._fields import schema
 from lmbroyden._step.step import Step
 from lmbroyden._termination import directions
-from lmbroyden._termination.criteria import SLACK, SLIGHT, SPACINGS, Criteria
+from lmbroyden._termination.criteria import Criteria
+from lmbroyden._termination.thresholds import LONGEST_PROBE, PROBE_GAIN, SLACK, SLIGHT, SPACINGS
 from lmbroyden._vectors.space import Box, Point, Space, Vector
 
-PROBE_GAIN = 64.0
-"""The first probe moves this many times `rtol` of each size, to rise above rounding."""
-LONGEST_PROBE = 1e-2
-"""But at most this fraction of it, so that f is still quadratic."""
 UNDERSIZED = 1e-2
 """A variable's width is too short if its share of the energy is below this over n^2. Chance alone
 does that to some variable in about one check of a hundred."""
@@ -54,6 +51,10 @@ class Finding(enum.Enum):
     UNDECIDED = "another product is wanted"
     VALLEY = "the step has been turned down a valley"
     SADDLE = "z is a move of negative curvature, of about the variables' sizes"
+
+
+# Looked up once, as in the driver.
+NOTHING, UNDECIDED, VALLEY, SADDLE = Finding
 
 
 class CurvatureTest:
@@ -159,7 +160,7 @@ class CurvatureTest:
         self._space.assign(self._step.d, direction)
         self._space.scale(self._step.d, t)
         self._is_aimed = True
-        return Finding.UNDECIDED
+        return UNDECIDED
 
     def take(self, probe: Point, in_place: bool = False) -> tuple[Vector, Vector]:
         """The probe's s and y, for `judge`. At large n, this test sets the peak of memory."""
@@ -186,21 +187,21 @@ class CurvatureTest:
             if not -step.slope > gain / 2:  # beside its B0, the matrix took the pair for rounding
                 step.d[:] = newton
                 step.adopt_direction()
-            return Finding.VALLEY
+            return VALLEY
         if self.products and self.repeats < ATTEMPTS and (t := self._rescaling(s, slope, energy)):
             self.repeats += 1
             return self._ask(s, t)
         if not (math.isfinite(slope + energy) and (energy or slope)):
-            return Finding.NOTHING
+            return NOTHING
         if energy <= 0:
-            return Finding.SADDLE if self._shows_saddle(s, slope, energy) else Finding.NOTHING
+            return SADDLE if self._shows_saddle(s, slope, energy) else NOTHING
         if not self.products or SLACK * energy > self.energy:  # or rounding may outweigh it
             self.roots = space.zeros() if self.roots is None else self.roots
             space.raise_to(self.roots, 1 / math.sqrt(energy), self._on_face(y))
         if not self.products and self._resize(s, y, energy):
-            return Finding.UNDECIDED
+            return UNDECIDED
         if not self.descents and self._advance(s, self._on_face(y), energy):
-            return Finding.UNDECIDED
+            return UNDECIDED
         return self._after_lanczos()
 
     def _after_lanczos(self) -> Finding:
@@ -219,17 +220,17 @@ class CurvatureTest:
             return self._ask(pulls, t)
         is_open = self.products > PRODUCTS and self._extent(self.z) > CONTRACTED
         self.seeks_twins = is_open and self._uses_matrix() and self._has_slope()
-        return Finding.UNDECIDED if self.seeks_twins else Finding.NOTHING
+        return UNDECIDED if self.seeks_twins else NOTHING
 
     def _seek_twins(self, y: Vector) -> Finding:
         self.products += 1
         if self.second is None:
             self.second = y
-            return Finding.UNDECIDED
+            return UNDECIDED
         space, xp = self._space, self._space.xp
         marks = directions.twins(space, self.roots, self.second, y)
         if not space.any(marks > 0):
-            return Finding.NOTHING
+            return NOTHING
         widths, most = y, self._farthest()
         most /= SLACK
         space.fill(widths, math.sqrt(self.energy))
@@ -237,7 +238,7 @@ class CurvatureTest:
         space.clear_where_zero(xp.minimum(widths, most, out=widths), marks)
         self.reset(widths)
         self.among_twins = True
-        return Finding.UNDECIDED
+        return UNDECIDED
 
     def _rescaling(self, s: Vector, slope: float, energy: float) -> float:
         """The factor by which to repeat a probe of the wrong length, or 0 if it will do."""

@@ -22,7 +22,7 @@ PROPORTIONAL = 1e-2
 def write_weights(space: Space, out: Vector, seed: int = 0) -> None:
     """Irregular numbers of size 1/2 to 1 and either sign, the same on any sharding."""
     variant, first, last = seed % VARIANTS, space.offset, space.offset + space.size
-    for block in range(first // BLOCK, -(-last // BLOCK)):
+    for block in range(first // BLOCK, (last + BLOCK - 1) // BLOCK):
         start, stop = max(block * BLOCK, first), min((block + 1) * BLOCK, last)
         cut = (variant + block * (variant + 1) * VARIANTS) % BLOCK + start % BLOCK
         weights = _table()[cut : cut + stop - start]

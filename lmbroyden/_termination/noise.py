@@ -9,6 +9,7 @@ from math import comb, hypot
 import numpy as np
 
 from lmbroyden._fields import schema
+from lmbroyden._termination.thresholds import HARMLESS, NOISE_BAND
 
 SINGLE_EPS = 2.0**-23
 """The precision of float32."""
@@ -16,10 +17,6 @@ SUM_ROUNDING = 0.8
 """eps to this power, times |f|, is the rounding of a long sum."""
 CANCELLATION = 0.65
 """The same for a sum whose terms cancel."""
-NOISE_BAND = 8.0
-"""Changes of f within this many times the measured noise may be noise."""
-HARMLESS = 1e-6
-"""A run may succeed though noise hides this share of min(decrease, max(|f|, 1))."""
 
 
 def scatter(values: Sequence[float], order: int) -> float:

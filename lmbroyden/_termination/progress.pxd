@@ -1,5 +1,7 @@
 cimport lmbroyden._cmath as math
 
+cdef double HARMLESS, NONLINEAR
+
 cdef class Progress:
     cdef public double decrease, roughness, pending_gain, last_gain, peak_gain, mark_f, mark_gnorm
     cdef public Py_ssize_t steps, flat, idle, retries

@@ -5,11 +5,8 @@ from __future__ import annotations
 import math
 
 from lmbroyden._fields import schema
-from lmbroyden._termination.noise import HARMLESS
+from lmbroyden._termination.thresholds import HARMLESS, NONLINEAR
 
-NONLINEAR = 0.1
-"""f is not quadratic over a move if it misses the trapezoid rule by this much of the curvature
-term. Steps down a smooth tail stay under 0.06, and a quartic at its minimum misses by 0.25."""
 
 
 class Progress:

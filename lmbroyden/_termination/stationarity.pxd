@@ -4,6 +4,8 @@ from lmbroyden._termination.criteria cimport Criteria
 from lmbroyden._termination.noise cimport Noise
 from lmbroyden._vectors.space cimport Box, Point, Space
 
+cdef double SLACK, SLIGHT, SPACINGS, LONGEST_PROBE, NONLINEAR
+
 cpdef shape_over(Space space, Box box, Point point, Point probe, Noise noise)
 
 cdef class Stationarity:

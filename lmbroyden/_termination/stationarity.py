@@ -12,10 +12,9 @@ import enum
 import math
 
 from lmbroyden._step.step import Step
-from lmbroyden._termination.criteria import SLACK, SLIGHT, SPACINGS, Criteria
-from lmbroyden._termination.curvature import LONGEST_PROBE
+from lmbroyden._termination.criteria import Criteria
 from lmbroyden._termination.noise import Noise
-from lmbroyden._termination.progress import NONLINEAR
+from lmbroyden._termination.thresholds import LONGEST_PROBE, NONLINEAR, SLACK, SLIGHT, SPACINGS
 from lmbroyden._vectors.space import Box, Point, Space, Vector
 
 
@@ -27,6 +26,9 @@ class Shape(enum.Enum):
     KINKED = "not quadratic, or not finite"
 
 
+QUADRATIC = Shape.QUADRATIC  # looked up once, as in the driver
+
+
 def shape_over(space: Space, box: Box | None, point: Point, probe: Point, noise: Noise) -> Shape:
     """By the trapezoid rule. The probe is left holding |s| and |y|, or 0 if y is not finite."""
     if not probe.is_finite():
@@ -36,7 +38,7 @@ def shape_over(space: Space, box: Box | None, point: Point, probe: Point, noise:
     mismatch = abs(probe.f - point.f - gs - ys / 2)
     excess = mismatch - noise.allowance(point.f) - NONLINEAR * curvature
     if excess <= 0 or box is None:
-        return Shape.QUADRATIC if excess <= 0 else Shape.KINKED
+        return QUADRATIC if excess <= 0 else Shape.KINKED
     # Where a slope jumps, the mismatch can be half of that variable's |y s|.
     is_beside = space.xp.minimum(point.x - box.lower, box.upper - point.x) < 2 * probe.x
     is_excused = 2 * excess <= space.dot(probe.x * is_beside, probe.g)

@@ -18,7 +18,7 @@ from lmbroyden._termination.decisions import Action, Decision, Trigger
 from lmbroyden._termination.reasons import Reason
 from lmbroyden._vectors.space import Box, Space
 
-SEARCH = Action.SEARCH
+SEARCH, NEGLIGIBLE_STEP = Action.SEARCH, Trigger.NEGLIGIBLE_STEP  # looked up once, as in the driver
 
 
 class Termination:
@@ -86,7 +86,7 @@ class Termination:
         if progress.steps % 8 == 7 and criteria.has_stepped(RUNAWAY):  # it costs a pass
             return Reason.UNBOUNDED
         if criteria.default_test and criteria.is_step_negligible():
-            return self.start_check(Trigger.NEGLIGIBLE_STEP)
+            return self.start_check(NEGLIGIBLE_STEP)
         if not -math.inf < step.slope < 0 or progress.is_idle():
             return self.start_check(Trigger.STUCK)
         if progress.has_turned_rough() and not criteria.estimated:
@@ -115,7 +115,7 @@ class Termination:
         if not (is_short and -t * step.slope <= criteria.warm_start_gain()):
             return None
         criteria.longest_steps[:] = t * abs(step.d)
-        return self.start_check(Trigger.NEGLIGIBLE_STEP)
+        return self.start_check(NEGLIGIBLE_STEP)
 
     def after_failed_search(self) -> Decision:
         self.check().last_nonfinite = change = self._step.search.last_nonfinite

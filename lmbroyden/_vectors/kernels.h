@@ -11,11 +11,15 @@
 
 #define BODY(name) \
     INLINE void TYPED(name##_body)(const TYPED(name##_operands) a, extent from, extent to, double *sums)
+/* The body is compiled twice. Told that there are `FEW` entries, the compiler leaves out the
+ * set-up of its vector loops, which is a tenth of the time of a batch of small fits. */
 #define PASS(name, ...)                                                                  \
     typedef struct { __VA_ARGS__; } TYPED(name##_operands);                              \
     BODY(name);                                                                          \
     WIDE static void TYPED(name)(const void *a, extent from, extent to, double *sums) {  \
-        TYPED(name##_body)(*(const TYPED(name##_operands) *)a, from, to, sums);          \
+        const TYPED(name##_operands) *operands = a;                                      \
+        if (to <= FEW) TYPED(name##_body)(*operands, 0, to, sums);                       \
+        else TYPED(name##_body)(*operands, from, to, sums);                              \
     }                                                                                    \
     BODY(name)
 #define ENTRIES(i) SPAN(i, from, to)

@@ -42,8 +42,8 @@ def alike(make, count, shared):
 
 
 def _take_apart(problem, shared):
-    """Its parts, arrays and lists; or None if it holds anything else that a run might change."""
-    parts, arrays, lists = [], [], []
+    """Its parts and arrays; or None if it holds anything else that a run might change."""
+    parts, arrays = [], []
     seen, waiting = set(map(id, shared)), [problem]
     while waiting:
         item = waiting.pop()
@@ -52,14 +52,12 @@ def _take_apart(problem, shared):
         seen.add(id(item))
         if type(item) is np.ndarray and item.flags.owndata and item.flags.c_contiguous:
             arrays.append(item)
-        elif type(item) is list and all([_is_constant(entry, shared) for entry in item]):
-            lists.append(item)
         elif _is_part(type(item)):
             parts.append(item)
             waiting += gc.get_referents(item)
         else:
             return None
-    return parts, arrays, lists
+    return parts, arrays
 
 
 def _is_constant(item, shared):
@@ -84,7 +82,7 @@ cdef class Records:
     cdef cnp.ndarray _number_fields, _numbers, _reference_fields
     cdef list _references
 
-    def __init__(self, problem, list parts, list arrays, list lists, Py_ssize_t count):
+    def __init__(self, problem, list parts, list arrays, Py_ssize_t count):
         cdef uintptr_t field
         numbers, references = _fields(parts)
         slab, views = _slab(arrays, count)
@@ -103,11 +101,6 @@ cdef class Records:
         self._reference_fields = np.array(references, np.uintp)
         held = [<object> (<PyObject**> <uintptr_t> at)[0] for at in references]
         self._references = held * (count - 1)
-        for original in lists:
-            copies = [original.copy() for _ in range(count - 1)]
-            for k in range(len(held)):
-                if held[k] is original:
-                    self._references[k :: len(held)] = copies
 
     def __len__(self):
         return len(self._homes)

@@ -23,9 +23,9 @@ from lmbroyden._fields import schema
 from lmbroyden._matrix.window_storage import WindowStorage
 from lmbroyden._solver.driver import PROBE, SEARCH, STALE, START, Driver
 from lmbroyden._solver.options import Options
-from lmbroyden._termination.thresholds import SLIGHT
 from lmbroyden._termination.decisions import Action, Decision
 from lmbroyden._termination.reasons import SUCCESSES, Reason
+from lmbroyden._termination.thresholds import SLIGHT
 from lmbroyden._vectors.quiet import Quiet
 from lmbroyden._vectors.space import Box, Point, Space, Vector
 

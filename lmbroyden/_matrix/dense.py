@@ -28,8 +28,8 @@ def zeros(rows: int, columns: int = -1) -> Array:
 
 
 def padded(a: Array, rows: int, columns: int = -1) -> Array:
-    """A larger vector or matrix that starts with `a`, and is zero elsewhere."""
-    out = zeros(rows, columns)
+    """A vector or matrix that starts with `a`, and is zero elsewhere. A matrix may lose rows."""
+    out, a = zeros(rows, columns), a[:rows]
     out[tuple(map(slice, a.shape))] = a
     return out
 

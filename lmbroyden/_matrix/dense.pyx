@@ -69,7 +69,7 @@ cpdef zeros(Py_ssize_t rows, Py_ssize_t columns=-1):
 
 cpdef padded(a, Py_ssize_t rows, Py_ssize_t columns=-1):
     out = zeros(rows, columns)
-    for i in range(height(a)):
+    for i in range(min(height(a), height(out))):
         memcpy(at(out) + i * width(out), at(a) + i * width(a), width(a) * sizeof(double))
     return out
 

@@ -97,7 +97,7 @@ class Storage:
         raise NotImplementedError
 
     def release(self) -> None:
-        """Free what `snapshot` does not need. No other method may follow."""
+        """Free the memory. No other method may follow."""
 
     def learn_scale(self) -> None:
         """Let a fixed B0 keep its shape only, and take its scale from each pair."""

@@ -1,11 +1,14 @@
 cimport cython
 cimport lmbroyden._cmath as math
 from lmbroyden._matrix cimport dense
+from lmbroyden._matrix.initial.interface cimport Diagonal, InitialMatrix
 from lmbroyden._matrix.initial.sources cimport Source
 from lmbroyden._matrix.recursion cimport Recursion
 from lmbroyden._vectors.space cimport Space
 
 cdef double SYMMETRY, LEAST_CURVATURE_LEFT, TOLERATED_ERROR, ERROR_RATIO
+
+cdef _unshared(Space space, v)
 
 cdef class KnownProducts:
     cdef object with_s, with_y, with_g, g
@@ -48,6 +51,7 @@ cdef class RollingWindow:
     cpdef double scale(self)
     @cython.locals(twin=RollingWindow)
     cpdef RollingWindow enlarged(self, Py_ssize_t memory, tuple small)
-    cpdef release(self)
+    @cython.locals(twin=RollingWindow, B0=InitialMatrix)
+    cpdef RollingWindow pairs_alone(self)
     cpdef apply_inverse(self, products, double weight, out)
     cdef double _square(self, s, KnownProducts known) except? -1

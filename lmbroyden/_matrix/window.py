@@ -12,6 +12,7 @@ from lmbroyden._checks import Array
 from lmbroyden._fields import schema
 from lmbroyden._fields.entries import Entries, require
 from lmbroyden._matrix import dense
+from lmbroyden._matrix.initial.interface import Diagonal
 from lmbroyden._matrix.initial.sources import Source
 from lmbroyden._matrix.recursion import INVERSE, Recursion
 from lmbroyden._policies import Rule
@@ -372,9 +373,24 @@ class RollingWindow:
         twin.rules, twin.iterations = self.rules, self.iterations
         return twin
 
-    def release(self) -> None:
-        """Free the Gram matrix. A `clone` then needs `measure_all`."""
-        self.gram = None  # type: ignore[assignment]
+    def pairs_alone(self) -> RollingWindow:
+        """The pairs and B0 of a run that is over, fit only for `clone` and then `measure_all`.
+
+        It shares their vectors, but not those that are views of a batch's slab.
+        """
+        twin: RollingWindow = RollingWindow.__new__(RollingWindow)
+        space, B0 = self.space, self.source.matrix
+        if B0.is_diagonal:
+            B0 = Diagonal(space, _unshared(space, B0.h))
+        twin.source, twin.memory, twin.margin = (
+            Source(B0, self.source.gamma),
+            self.memory,
+            self.margin,
+        )
+        twin.space, twin.rows, twin.changes = space, _unshared(space, self.rows), self.changes
+        twin.first, twin.count, twin.used = self.first, self.count, self.used
+        twin.rules, twin.iterations, twin.gram = self.rules, self.iterations, None  # type: ignore[assignment]
+        return twin
 
     def save(self) -> dict[str, Any]:
         """Only the pairs that are in use, and not their rules, nor B0."""
@@ -405,6 +421,10 @@ class RollingWindow:
                 self.changes[slot] = self.source.matrix.times(self.rows[2 * slot + 1])
         iterations = entries.value("window.iterations", schema.tuple_of(*[schema.COUNT] * count))
         self.iterations = _with(self.iterations, slots, iterations)
+
+
+def _unshared(space: Space, v: Vector) -> Vector:
+    return space.copy(v) if isinstance(v, np.ndarray) and v.base is not None else v
 
 
 def _with(items: tuple[Any, ...], slots: Sequence[int], values: Sequence[Any]) -> tuple[Any, ...]:

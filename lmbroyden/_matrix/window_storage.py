@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from lmbroyden import _policies
@@ -282,33 +283,15 @@ class WindowStorage(Storage):
         self.faces().solve(face, self.scale, work, d)
 
     def snapshot(self, final: bool) -> Callable[[], RollingWindow]:
+        live = self.window
+        choices = None if live.bfgs_only else live.recursion.record[: live.count].copy()
         if final:
-            return self._on_host
-        window = self._on_host(False)
+            return partial(_on_host, live.pairs_alone(), choices, True)
+        window = _on_host(live, choices, False)
         return lambda: window
 
-    def _on_host(self, share: bool = True) -> RollingWindow:
-        """The window in float64 NumPy, with B0 fixed, and each rule frozen to what it chose."""
-        space, live, B0 = self.space, self.window, self.window.source.matrix
-        share = share and not isinstance(B0, Multigrid)
-        source = Source(live.source.matrix.on_host(Space(space.size)), live.source.gamma)
-        window = live.clone(
-            source, live.margin, lambda v: space.host(v if share else space.copy(v))
-        )
-        window.rules = (0.0,) * live.memory
-        if isinstance(B0, Multigrid):
-            # A cycle has no product, diagonal or determinant, so the pairs go on the diagonal.
-            window.rebase(Source(Diagonal(window.space, 1 / B0.diagonal())))
-        elif not live.bfgs_only:
-            record = live.recursion.record[: live.count].tolist()
-            window.set_rules(
-                [_policies.sr1 if kind == RANK_ONE else (phi, tau) for phi, tau, kind, _ in record]
-            )
-        return window
-
     def release(self) -> None:
-        self.window.release()
-        self._faces = None
+        self.window = self._known = self._faces = None  # type: ignore[assignment]
 
     def save(self) -> dict[str, Any]:
         window, live = self.window, self.window.live_rows()
@@ -335,3 +318,24 @@ class WindowStorage(Storage):
         self.rebuild()
         if window.count != count:
             raise ValueError("phi_policy is not the one the run used: its matrix cannot be rebuilt")
+
+
+def _on_host(live: RollingWindow, choices: Array | None, share: bool) -> RollingWindow:
+    """The window in float64 NumPy, with B0 fixed, and each rule frozen to what it chose.
+
+    `choices` is the recursion's record of that, unless every update was BFGS.
+    """
+    space, B0 = live.space, live.source.matrix
+    share = share and not isinstance(B0, Multigrid)
+    source = Source(B0.on_host(Space(space.size)), live.source.gamma)
+    window = live.clone(source, live.margin, lambda v: space.host(v if share else space.copy(v)))
+    window.rules = (0.0,) * live.memory
+    if isinstance(B0, Multigrid):
+        # A cycle has no product, diagonal or determinant, so the pairs go on the diagonal.
+        window.rebase(Source(Diagonal(window.space, 1 / B0.diagonal())))
+    elif choices is not None:
+        rows = choices.tolist()
+        window.set_rules(
+            [_policies.sr1 if kind == RANK_ONE else (phi, tau) for phi, tau, kind, _ in rows]
+        )
+    return window

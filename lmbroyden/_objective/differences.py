@@ -27,8 +27,8 @@ from lmbroyden._solver.driver import Driver
 from lmbroyden._solver.estimates import Estimates
 from lmbroyden._solver.measuring import refuse_differences
 from lmbroyden._termination.noise import scatter
-from lmbroyden._termination.thresholds import HARMLESS, NOISE_BAND
 from lmbroyden._termination.reasons import Reason
+from lmbroyden._termination.thresholds import HARMLESS, NOISE_BAND
 
 SCHEMES = ("2-point", "3-point", "cs")
 ROUNDS = 24

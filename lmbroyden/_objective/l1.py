@@ -96,6 +96,9 @@ class L1Problem(Problem):
             whole.g = space.copy(space.adopt("The gradient", g))
         return whole
 
+    def for_result(self, summary: Summary) -> Problem:
+        return self  # it is not compiled, so it never stands for several runs
+
     def flat_result(self, summary: Summary, name: Callable[[int], str]) -> result.Result:
         entries = np.r_[: self.space.size, self.split.indices]
         built = super().flat_result(summary, lambda part: name(entries[part]))

@@ -1,5 +1,7 @@
+cimport cython
 from lmbroyden._objective.stencil cimport Stencil
 from lmbroyden._solver.driver cimport Driver
+from lmbroyden._solver.summary cimport Summary
 from lmbroyden._vectors.space cimport Box, Point, Space
 
 cdef class Problem:
@@ -21,4 +23,7 @@ cdef class Problem:
     cdef _prepare(self)
     cdef bint _is_auditing(self) except -1
     cpdef Point in_x(self, Point point)
-    cpdef release(self)
+    cpdef Summary final_summary(self)
+    @cython.locals(twin=Problem)
+    cpdef Problem for_result(self, Summary summary)
+    cpdef retire(self)

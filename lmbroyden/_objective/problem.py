@@ -202,7 +202,30 @@ class Problem:
 
     def result(self, variables: Variables, reason: Reason, point: Point, final: bool) -> Result:
         """The result at that point of the driver's. If `final`, it may share the matrix."""
-        summary = Summary(self.driver, reason, point, final)
+        return self.result_of(Summary(self.driver, reason, point, final), variables)
+
+    def final_summary(self) -> Summary:
+        """It shares nothing with the driver, which may go on to another run of a batch."""
+        driver = self.driver
+        summary = Summary(driver, driver.reason or Reason.UNFINISHED, driver.answer(), True)
+        summary.detach()
+        return summary
+
+    def for_result(self, summary: Summary) -> Problem:
+        """What to ask for `result_of` that final summary, once this problem has retired."""
+        twin: Problem = Problem.__new__(Problem)
+        twin.space, twin.box, twin.has_aux = self.space, summary.box, self.has_aux
+        return twin
+
+    def retire(self) -> None:
+        """Free the driver."""
+        self.driver.release()
+        self.driver = self.stencil = self.audit = None  # type: ignore[assignment]
+
+    def flat_result(self, summary: Summary, name: Callable[[int], str]) -> Result:
+        return result.build(summary, name)
+
+    def result_of(self, summary: Summary, variables: Variables) -> Result:
         built = self.flat_result(summary, variables.name)
         built["bounds"] = self.bounds()
         if not variables.is_flat:
@@ -210,16 +233,8 @@ class Problem:
             built["jac"] = variables.export_gradient(built["jac"])
             built["active_mask"] = variables.on_host(built["active_mask"])
         if self.has_aux:
-            built["aux"] = point.aux
+            built["aux"] = summary.point.aux
         return built
-
-    def release(self) -> None:
-        """Free the memory that a result does not need."""
-        self.driver.release()
-        self.stencil = self.audit = None
-
-    def flat_result(self, summary: Summary, name: Callable[[int], str]) -> Result:
-        return result.build(summary, name)
 
     # Storing.
 

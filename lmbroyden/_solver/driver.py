@@ -473,7 +473,7 @@ class Driver(Counters):
         self.matrix.reset()
 
     def release(self) -> None:
-        """Free the memory that a result does not need. The run cannot go on, nor be saved."""
+        """Free the matrix. The run cannot go on, nor be saved."""
         self.matrix.release()
 
     def set_limits(self, **limits: float) -> None:

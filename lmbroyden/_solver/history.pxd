@@ -1,3 +1,4 @@
+cimport cython
 from lmbroyden._matrix cimport dense
 
 cdef tuple COUNTS
@@ -7,3 +8,5 @@ cdef class Log:
     cdef Py_ssize_t _count
 
     cpdef append(self, dense.ten_numbers row)
+    @cython.locals(twin=Log)
+    cpdef Log copy(self)

@@ -32,6 +32,11 @@ class Log:
     def rows(self) -> NDArray[np.float64]:
         return self._table[: self._count]
 
+    def copy(self) -> Log:
+        twin: Log = Log.__new__(Log)
+        twin._table, twin._count = dense.padded(self._table, self._count, len(COLUMNS)), self._count
+        return twin
+
     def history(self) -> History:
         history = History()
         for j, name in enumerate(COLUMNS):

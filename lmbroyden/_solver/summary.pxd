@@ -11,4 +11,5 @@ cdef class Summary:
     cdef readonly Py_ssize_t nit, nfev, njev
     cdef readonly double f, gnorm, noise, unit
 
+    cpdef detach(self)
     cdef _read(self, Driver driver, bint final)

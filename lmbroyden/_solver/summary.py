@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from lmbroyden._solver.driver import Driver
 from lmbroyden._termination.reasons import Reason
-from lmbroyden._vectors.space import Point
+from lmbroyden._vectors.space import Box, Point
 
 
 class Summary:
@@ -25,3 +25,11 @@ class Summary:
         self.rules, self.unit = driver.matrix.rules, driver.step.unit
         self.window = driver.matrix.snapshot(final) if space.n == space.size else None
         """Makes the matrix, unless the variables are sharded."""
+
+    def detach(self) -> None:
+        """Copy what is still the driver's."""
+        space, old, box = self.space, self.point, self.box
+        self.point = point = Point(space.copy(old.x), space.copy(old.g))
+        point.f, point.aux, self.log = old.f, old.aux, self.log.copy()
+        if box is not None and box.lower.base is not None:
+            self.box = Box(space.copy(box.lower), space.copy(box.upper))

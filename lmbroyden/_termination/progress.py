@@ -8,7 +8,6 @@ from lmbroyden._fields import schema
 from lmbroyden._termination.thresholds import HARMLESS, NONLINEAR
 
 
-
 class Progress:
     """A step's *gain* is its decrease of f, or the slopes' estimate where rounding hides that."""
 

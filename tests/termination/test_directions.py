@@ -1,7 +1,5 @@
 """The irregular directions of the convergence check."""
 
-from types import SimpleNamespace
-
 import numpy as np
 from numpy.testing import assert_array_equal
 
@@ -12,7 +10,8 @@ N = 5 * BLOCK + 17
 
 
 def weights(start, stop, seed):
-    shard = SimpleNamespace(offset=start, size=stop - start, xp=np, try_assign=lambda *_: False)
+    shard = Space(stop - start)
+    shard.offset = start
     write_weights(shard, out := np.zeros(stop - start), seed)
     return out
 

@@ -293,7 +293,8 @@ def test_no_kernel_is_left_out(source):
     )
     assert not dense.__file__.endswith(".py")
     twins = {path.stem for path in PACKAGE.rglob("*.pyx")}
-    assert twins == {"dense", "native", "substitution"}  # tests/matrix/test_sparse.py has the last
+    # test_records.py and test_sparse.py have the last two.
+    assert twins == {"dense", "native", "records", "substitution"}
 
 
 @pytest.mark.parametrize("name", KERNELS)

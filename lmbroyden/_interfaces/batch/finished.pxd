@@ -3,8 +3,7 @@ from lmbroyden._objective.problem cimport Problem
 
 cdef class Finished:
     cdef readonly object x, g
-    cdef readonly list reasons, aux
-    cdef readonly bint has_aux
+    cdef readonly list reasons, summaries, retired
     cdef object _numbers
 
     cpdef take(self, Py_ssize_t i, Problem problem)

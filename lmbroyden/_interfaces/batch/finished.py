@@ -1,4 +1,4 @@
-"""`Finished`: the answers of a batch's problems, in a row for each."""
+"""`Finished`: what is left of a batch's problems once they have ended, with no drivers."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from lmbroyden._matrix import dense
 from lmbroyden._objective.problem import Problem
-from lmbroyden._termination.reasons import Reason
 from lmbroyden._vectors.space import Space
 
 
@@ -18,27 +17,27 @@ class Finished:
         self.x, self.g = space.zeros(count), space.zeros(count)
         self._numbers = dense.zeros(count, 3)
         self.reasons: list[Any] = [None] * count
+        self.summaries: list[Any] = [None] * count
         """None for a problem that has not been taken."""
-        self.aux: list[Any] = [None] * count
-        self.has_aux = False
+        self.retired: list[Any] = [None] * count
 
     def take(self, i: int, problem: Problem) -> None:
-        """Right after its last evaluation, a problem's memory is still in the cache."""
-        driver = problem.driver
-        answer = driver.answer()
-        point = problem.in_x(answer)
+        """Retire problem i. Right after its last evaluation, its memory is still in the cache."""
+        summary = problem.final_summary()
+        point = problem.in_x(summary.point)
         problem.space.write_row(point.x, self.x, i)
         problem.space.write_row(point.g, self.g, i)
         dense.put(self._numbers, i, 0, point.f)
-        dense.put(self._numbers, i, 1, driver.nit)
-        dense.put(self._numbers, i, 2, driver.nfev)
-        self.aux[i], self.has_aux = answer.aux, self.has_aux or problem.has_aux
-        self.reasons[i] = driver.reason or Reason.UNFINISHED
-        problem.release()
+        dense.put(self._numbers, i, 1, summary.nit)
+        dense.put(self._numbers, i, 2, summary.nfev)
+        self.reasons[i] = summary.reason
+        self.retired[i] = problem.for_result(summary)
+        self.summaries[i] = summary
+        problem.retire()  # last, so that after an interruption it can be taken again
 
     def take_the_rest(self, problems: Sequence[Problem]) -> None:
-        for i, reason in enumerate(self.reasons):
-            if reason is None:
+        for i, summary in enumerate(self.summaries):
+            if summary is None:
                 self.take(i, problems[i])
 
     def numbers(self) -> tuple[Any, Any, Any]:

@@ -42,7 +42,7 @@ def alike(make, count, shared):
 
 
 def _take_apart(problem, shared):
-    """Its parts and arrays; or None if it holds anything else that a run might change."""
+    """Its parts and arrays. None if two of those overlap, or it holds more that may change."""
     parts, arrays = [], []
     seen, waiting = set(map(id, shared)), [problem]
     while waiting:
@@ -50,14 +50,15 @@ def _take_apart(problem, shared):
         if id(item) in seen or _is_constant(item, shared):
             continue
         seen.add(id(item))
-        if type(item) is np.ndarray and item.flags.owndata and item.flags.c_contiguous:
+        if type(item) is np.ndarray and item.flags.c_contiguous:
             arrays.append(item)
         elif _is_part(type(item)):
             parts.append(item)
             waiting += gc.get_referents(item)
         else:
             return None
-    return parts, arrays
+    owners = [array if array.base is None else array.base for array in arrays]
+    return (parts, arrays) if len(set(map(id, owners))) == len(arrays) else None
 
 
 def _is_constant(item, shared):

@@ -4,7 +4,6 @@ import collections
 import operator
 import sys
 import textwrap
-import threading
 from collections.abc import Sequence
 from typing import Any, SupportsIndex, overload
 
@@ -15,8 +14,9 @@ from lmbroyden._interfaces.batch.finished import Finished
 from lmbroyden._objective.problem import Problem
 from lmbroyden._solver import printing
 from lmbroyden._solver.result import Result
+from lmbroyden._solver.summary import Summary
 from lmbroyden._stored import migration
-from lmbroyden._termination.reasons import SUCCESSES, Reason
+from lmbroyden._termination.reasons import SUCCESSES
 from lmbroyden._variables import arrays, trees
 from lmbroyden._variables.variables import Variables
 
@@ -51,20 +51,21 @@ class BatchResult(Sequence[Result]):
         self, problems: Sequence[Problem], finished: Finished, variables: Variables
     ) -> None:
         finished.take_the_rest(problems)
-        self._problems, self._variables, self._lock = problems, variables, threading.Lock()
-        self._results: list[Result | None] = [None] * len(problems)
+        self._runs: list[Problem | Result] = finished.retired
+        self._summaries: list[Summary] = finished.summaries
+        self._variables: Variables | None = variables
         f, self.nit, self.nfev = finished.numbers()
         self.x, self.jac = variables.export(finished.x), variables.export_gradient(finished.g)
         self.fun, self.aux = variables.put(f), None
-        if finished.has_aux:
-            self.aux = _stack(list(map(_own_aux, finished.aux)))
+        if any(problem.has_aux for problem in finished.retired):
+            self.aux = _stack(list(map(_own_aux, self._summaries)))
         self.reason = np.fromiter(finished.reasons, object, len(problems))
         self.success = np.fromiter(
             map(SUCCESSES.__contains__, finished.reasons), bool, len(problems)
         )
 
     def __len__(self) -> int:
-        return len(self._results)
+        return len(self._runs)
 
     @overload
     def __getitem__(self, index: SupportsIndex) -> Result: ...
@@ -74,25 +75,19 @@ class BatchResult(Sequence[Result]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         i = operator.index(index)
-        if self._results[i] is None:  # most results are never asked for
-            with self._lock:  # since the problems may all live in one driver
-                self._results[i] = self._results[i] or self._build(i % len(self))
-        return self._results[i]
-
-    def _build(self, i: int) -> Result:
-        problem = self._problems[i]
-        reason = problem.driver.reason or Reason.UNFINISHED
-        built = problem.result(self._variables, reason, problem.driver.answer(), False)
-        if "aux" in built:
-            built["aux"] = _own_aux(built["aux"])
-        return built
+        if isinstance(problem := self._runs[i], Problem):  # most results are never asked for
+            assert self._variables is not None
+            self._runs[i] = built = problem.result_of(self._summaries[i], self._variables)
+            if "aux" in built:
+                built["aux"] = _own_aux(self._summaries[i])
+        return self._runs[i]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"results": self[:], **{name: getattr(self, name) for name in ARRAYS}}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         stored = migration.batch_pickle(pickled)
-        self._results = stored["results"]
+        self._runs, self._variables = stored["results"], None
         vars(self).update({name: stored[name] for name in ARRAYS})
 
     def __repr__(self) -> str:
@@ -112,9 +107,9 @@ def tally(reasons: Any) -> str:
     return f"<batch of {len(reasons):,} problems: {listed or 'none'}>"
 
 
-def _own_aux(kept: Any) -> Any:
+def _own_aux(summary: Summary) -> Any:
     """Its row of each array that has one for every running problem, and the other leaves whole."""
-    if kept is None:
+    if (kept := summary.point.aux) is None:
         return None
     aux, row, count = kept
     return trees.map_leaves(

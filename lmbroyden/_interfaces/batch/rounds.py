@@ -18,7 +18,7 @@ class Rounds:
     def __init__(
         self, problems: Sequence[Problem], n: int, dtype: Any, finished: Finished | None = None
     ) -> None:
-        """`finished` takes each problem as it ends."""
+        """`finished` takes each problem as it ends. Without it, the problems keep their drivers."""
         self.problems, self.n, self.dtype, self._finished = problems, n, dtype, finished
         self.running = [i for i, problem in enumerate(problems) if problem.driver.reason is None]
         self.causes: dict[int, str] = {}
@@ -72,4 +72,5 @@ class Rounds:
         """After an exception, which may have come in the middle of `advance`."""
         for i in self.running:
             problem = self.problems[i]
-            problem.interrupt(problem.driver.reason or Reason.UNFINISHED)
+            if problem.driver is not None:
+                problem.interrupt(problem.driver.reason or Reason.UNFINISHED)

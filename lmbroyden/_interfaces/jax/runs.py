@@ -10,7 +10,7 @@ import itertools
 import math
 import operator
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def is_among(code: Any, reasons: Iterable[Reason]) -> Any:
     return functools.reduce(operator.or_, [code == _CODES[reason] for reason in sorted(reasons)])
 
 
-def begin(x0: Any, given: dict[str, Any]) -> list[Problem]:
+def begin(x0: Any, given: dict[str, Any]) -> Sequence[Problem]:
     """A problem for each row of x0. `bounds` and `l1` have a row for each, if they are given."""
     given, (count, n), dtype = dict(given), x0.shape, x0.dtype
     kind = NumpyArray("x0", (n,), "float64" if dtype == np.float64 else "float32")
@@ -149,7 +149,7 @@ def _members(
     options: dict[str, Any],
     settings: dict[str, Any],
     follows: bool,
-) -> list[Problem]:
+) -> Sequence[Problem]:
     """x0 has a row for each member. A setting has the axes of the batch, or axes of length 1."""
     if not len(x0):
         return []
@@ -165,7 +165,7 @@ def _members(
     spoiled = [np.isnan(value).reshape(len(x0), -1).any(axis=1) for value in rows.values()]
     is_spoiled = np.any(spoiled, axis=0) if rows else np.zeros(len(x0), bool)
 
-    def group(i: int, stop: int) -> list[Problem]:
+    def group(i: int, stop: int) -> Sequence[Problem]:
         if is_spoiled[i]:
             return begin(np.full_like(x0[i:stop], math.nan), {})
         own = {name: value[i:stop] if name in BY_ROW else value[i] for name, value in rows.items()}

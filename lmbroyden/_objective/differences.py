@@ -103,6 +103,8 @@ class Differences:
             f = driver.trial.f
         elif f is None:
             (f,) = yield [STAY]
+        if self._estimates.is_failed_escape(f):  # which needs no gradient to be given up
+            return driver.tell_value(math.inf)
         if self._estimates.is_elsewhere():  # steps that suit a plateau measure nothing there
             self._axes, self._refinements, self._refined_at = [], 0, -math.inf
         try:

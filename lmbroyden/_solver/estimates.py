@@ -51,6 +51,11 @@ class Estimates:
             return math.isfinite(f)
         return driver.step.search.needs_slope(f - driver.current.f)
 
+    def is_failed_escape(self, f: float) -> bool:
+        """Whether the trial point was to lead down from a saddle, and f there is no lower."""
+        probe = self._driver.probe
+        return probe is not None and probe.name == "escape" and f >= self._driver.current.f
+
     def is_near_the_end(self, f: float) -> bool:
         """Whether the step to f, at the trial point, gains next to nothing, as was predicted."""
         driver, step = self._driver, self._driver.step

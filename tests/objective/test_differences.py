@@ -68,6 +68,19 @@ def test_the_check_of_an_easy_fit_seeks_no_twins():
     assert result.success and result.njev <= 1 + result.nit + 4
 
 
+def test_an_escape_that_overshoots_gets_no_gradient():
+    points = []
+
+    def fun(x):
+        points.append(x)
+        return 1.1 + x[0] * x[1] + 20 * (x[0] * x[1]) ** 2 + x @ x / 10
+
+    result = minimize(fun, np.zeros(2))
+    assert result.success and result.fun == pytest.approx(1.092)
+    escape = next(x for x in points if x[0] * x[1] < -0.05)
+    assert sum(abs(x - escape).max() < 0.01 for x in points) == 1
+
+
 def test_a_run_that_begins_again_after_a_plateau_chooses_its_steps_again():
     outcome = posed.case("peak/nograd-units/3").run(posed.ours)
     assert outcome.right and outcome.success

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._constraints.kkt import Metric
+from lmbroyden._constraints import arrays, program
 from lmbroyden._constraints.merit import Merit
-from lmbroyden._constraints.program import VIOLATED, Solution, no_guess
-from lmbroyden._constraints.rows import Rows, Values
+from lmbroyden._constraints.metric import Metric
+from lmbroyden._constraints.program import Solution, no_guess
+from lmbroyden._constraints.rows import Rows, Values, compact
 from lmbroyden._constraints.subproblem import Subproblem
 from lmbroyden._fields import schema
 from lmbroyden._fields.entries import Entries
 from lmbroyden._matrix.sparse.pattern import Mask
 from lmbroyden._vectors.space import Box
+
+raw, flags, VIOLATED = arrays.raw, arrays.flags, program.VIOLATED
 
 PRICE = 1e6
 """An elastic row's price is this many times the scale of the multipliers, so that a step meets the
@@ -26,6 +29,8 @@ LOW_PRICES = 10.0, 300.0, 1e4
 Nocedal and Waltz steer. At the high price such steps leap from bound to bound."""
 LAST_MULTIPLIERS = 1e-2
 """The scale is at least this share of the last multipliers, which can thus grow without limit."""
+SOLUTION = "d", "multipliers", "Bd", "variables", "rows"
+"""The arrays of the last solution, which are stored."""
 
 
 class Direction:
@@ -33,27 +38,38 @@ class Direction:
 
     def __init__(self, rows: Rows, box: Box, merit: Merit) -> None:
         self._rows, self._box, self._merit = rows, box, merit
-        self.solution = no_guess(len(box.lower), len(rows.lower))
+        self.solution = no_guess(len(box.lower), rows.count)
         """The last subproblem's."""
-        self.prices = np.zeros(len(rows.lower))
+        self.prices = arrays.zeros(rows.count)
         self.removed = 1.0
         """The share of the violation that d removes, to first order."""
         self.bend: Array | None = None
         """The second-order correction, above B times it."""
 
     def _subproblem(self, metric: Metric, at: Values) -> Subproblem:
-        box = Box(self._box.lower - at.x, self._box.upper - at.x)
-        return Subproblem(metric, at, box, self._rows.accuracy, self._merit.rounding)
+        return Subproblem(metric, self._rows, at, self._box, self._merit.rounding)
 
     def _limits(self, c: Array) -> Box:
-        """Those of J d. A row that is at a limit to within rounding is asked for no change."""
-        gaps = self._rows.lower - c, self._rows.upper - c
-        return Box(*(np.where(abs(gap) <= self._merit.rounding, 0.0, gap) for gap in gaps))
+        """Those of J d."""
+        return Box(self._distances(self._rows.lower, c), self._distances(self._rows.upper, c))
+
+    def _distances(self, limits: Array, c: Array) -> Array:
+        """A row that is at its limit to within rounding is asked for no change."""
+        distances = arrays.plus(limits, c, -1)
+        distance, rounding = raw(distances), raw(self._merit.rounding)
+        for i in range(self._rows.count):
+            if abs(distance[i]) <= rounding[i]:
+                distance[i] = 0
+        return distances
 
     def gaps(self, at: Values) -> Array:
         """How far each row is from the limit that the solution holds it at, or 0 if it is free."""
-        states, limits = self.solution.rows, self._limits(at.c)
-        return np.where(states == 0, 0.0, np.where(states < 0, limits.lower, limits.upper))
+        limits = arrays.zeros(self._rows.count)
+        limit, state, c = raw(limits), raw(self.solution.rows), raw(at.c)
+        lower, upper = raw(self._rows.lower), raw(self._rows.upper)
+        for i in range(self._rows.count):
+            limit[i] = c[i] if not state[i] else lower[i] if state[i] < 0 else upper[i]
+        return self._distances(limits, at.c)
 
     def find(self, metric: Metric, at: Values, hard: Mask) -> float:
         """Solve, and let the merit's weights follow. Returns its slope, or NaN after a breakdown.
@@ -61,66 +77,101 @@ class Direction:
         The `hard` rows are not elastic.
         """
         problem, limits, last = self._subproblem(metric, at), self._limits(at.c), self.solution
-        weights = ~problem.is_void / problem.norms
-        violations = self._merit.violations(at.c) * weights
-        known = abs(last.multipliers * problem.norms).max(initial=0, where=abs(last.rows) == 1)
-        scale = max(abs(at.g * metric.units).max(), violations.max()) or 1.0
-        unit_prices, self.bend = np.where(hard, math.inf, 1 / problem.norms), None
-        self.prices = PRICE * max(scale, LAST_MULTIPLIERS * known) * unit_prices
-        if (found := problem.solve(at.g, limits, self.prices, last)) is None:
-            self.solution = last._replace(d=0 * last.d)
+        violations, weights = self._merit.violations(at.c), problem.weights
+        total = arrays.dot(violations, weights)
+        pull = arrays.largest(arrays.weighted(at.g, metric.units))
+        scale = max(pull, arrays.largest(arrays.weighted(violations, weights))) or 1.0
+        level = PRICE * max(scale, LAST_MULTIPLIERS * self._largest_multiplier(problem.norms))
+        self.prices, self.bend = _prices(level, problem.norms, hard), None
+        found = problem.solve(at.g, limits, self.prices, last)
+        if found is None:
+            last.d = arrays.zeros(len(last.d))
             return math.nan
-        left = self._left(at, found) @ weights
+        left = arrays.dot(self._left(at, found), weights)
         for price in LOW_PRICES if left > 0 else ():
-            cheap = problem.solve(at.g, limits, price * scale * unit_prices, found)
-            if cheap and (more := self._left(at, cheap) @ weights) < (violations.sum() + left) / 2:
-                found, left, self.prices = cheap, more, price * scale * unit_prices
+            prices = _prices(price * scale, problem.norms, hard)
+            cheap = problem.solve(at.g, limits, prices, found)
+            more = math.inf if cheap is None else arrays.dot(self._left(at, cheap), weights)
+            if cheap is not None and more < (total + left) / 2:
+                found, left, self.prices = cheap, more, prices
                 break
         self.solution = found
-        is_feasible = not self._merit.violations(at.c).any()
-        self.removed = float(1 - left / violations.sum() if violations.any() else is_feasible)
-        gained = (self._merit.violations(at.c) - self._left(at, found)) * ~problem.is_void
-        self._merit.follow(found.multipliers, gained < 0)
+        self.removed = float(1 - left / total if total else not arrays.has_any(violations))
+        gained = arrays.masked(arrays.plus(violations, self._left(at, found), -1), weights)
+        self._merit.follow(found.multipliers, gained)
         return self._slope(at, gained)
+
+    def _largest_multiplier(self, norms: Array) -> float:
+        """Among the rows that the last solution met, for rows of length one."""
+        multiplier, state = raw(self.solution.multipliers), raw(self.solution.rows)
+        norm, largest = raw(norms), 0.0
+        for i in range(self._rows.count):
+            if abs(state[i]) == 1:
+                largest = max(largest, abs(multiplier[i] * norm[i]))
+        return largest
 
     def _left(self, at: Values, found: Solution) -> Array:
         """The violations after that step, to first order."""
-        is_left = abs(found.rows) == VIOLATED
-        return np.where(is_left, self._merit.violations(at.c + at.J @ found.d), 0.0)
+        if arrays.largest(found.rows) < VIOLATED:
+            return arrays.zeros(self._rows.count)
+        violations = self._merit.violations(arrays.plus(at.c, arrays.times(at.J, found.d)))
+        left, state = raw(violations), raw(found.rows)
+        for i in range(self._rows.count):
+            if abs(state[i]) != VIOLATED:
+                left[i] = 0
+        return violations
 
     def _slope(self, at: Values, gained: Array) -> float:
         """g'd comes from the subproblem's conditions, since g cancels against the multipliers."""
-        d, multipliers, Bd, variables, rows = self.solution
-        change = np.where(abs(rows) == 1, self.gaps(at), at.J @ d)
-        pull = (at.lagrangian_gradient(multipliers) + Bd) * (variables != 0)
-        curvature = max(float(d @ Bd), 0.0)
-        slope = pull @ d - multipliers @ change - curvature - self._merit.weights @ gained
-        return min(float(slope), -curvature)
+        found = self.solution
+        d, multipliers, Bd = found.d, found.multipliers, found.Bd
+        changes, gaps = arrays.times(at.J, d), self.gaps(at)
+        change, gap, state = raw(changes), raw(gaps), raw(found.rows)
+        for i in range(self._rows.count):
+            if abs(state[i]) == 1:
+                change[i] = gap[i]
+        pull = arrays.masked(arrays.plus(at.lagrangian_gradient(multipliers), Bd), found.variables)
+        curvature = max(arrays.dot(d, Bd), 0.0)
+        slope = arrays.dot(pull, d) - arrays.dot(multipliers, changes) - curvature
+        return float(min(slope - arrays.dot(self._merit.weights, gained), -curvature))
 
     def correct(self, metric: Metric, at: Values, missed: Array, longest: float) -> bool:
         """Fletcher's second-order correction: solve again, with the rows shifted by what their
         linearization `missed`. The path is a mean of the two solutions, so keeps to linear rows."""
         first, problem = self.solution, self._subproblem(metric, at)
         second = problem.solve(at.g, self._limits(at.c + missed), self.prices, first)
-        if second is None or abs(second.d).max() > longest:
+        if second is None or arrays.largest(second.d) > longest:
             return False
         bend = np.array([second.d - first.d, second.Bd - first.Bd])
-        if np.linalg.norm(bend[0] / metric.units) < np.linalg.norm(first.d / metric.units):
+        change, whole = bend[0] / metric.units, first.d / metric.units
+        if arrays.dot(change, change) < arrays.dot(whole, whole):
             self.bend = bend
         return self.bend is not None
 
     def image(self, t: float) -> Array:
         """B times the move to t."""
-        return t * (self.solution.Bd + (0.0 if self.bend is None else t * self.bend[1]))
+        Bd = self.solution.Bd
+        return arrays.multiple(t, Bd if self.bend is None else arrays.plus(Bd, self.bend[1], t))
 
     def save(self) -> dict[str, Any]:
         own = {"prices": self.prices, "removed": self.removed, "bend": self.bend}
-        return {f"direction.{key}": value for key, value in (self.solution._asdict() | own).items()}
+        own |= {name: getattr(self.solution, name) for name in SOLUTION}
+        return {f"direction.{key}": value for key, value in own.items()}
 
     def load(self, entries: Entries) -> None:
-        fields = self.solution._asdict().items()
-        self.solution = Solution(*(entries.array(f"direction.{key}", len(v)) for key, v in fields))
-        self.prices = entries.array("direction.prices", len(self.prices))
+        for name in SOLUTION:
+            values = getattr(self.solution, name)
+            values[:] = entries.array(f"direction.{name}", len(values))
+        self.prices = compact(entries.array("direction.prices", len(self.prices)))
         self.removed = entries.value("direction.removed", schema.NUMBER)
         if not entries.is_null("direction.bend"):
-            self.bend = entries.array("direction.bend", 2, len(self.solution.d))
+            self.bend = compact(entries.array("direction.bend", 2, len(self.solution.d)))
+
+
+def _prices(level: float, norms: Array, hard: Mask) -> Array:
+    """That price for a row of length one, unless it is hard."""
+    prices = arrays.zeros(len(norms))
+    price, norm, is_hard = raw(prices), raw(norms), flags(hard)
+    for i in range(len(norms)):
+        price[i] = math.inf if is_hard[i] else level / norm[i]
+    return prices

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._constraints import jacobian_check, units
+from lmbroyden._constraints import arrays, jacobian_check, units
 from lmbroyden._constraints.merit import MeritSearch
 from lmbroyden._constraints.restoration import restore
-from lmbroyden._constraints.rows import Rows, Values, entries_of
+from lmbroyden._constraints.rows import Rows, Values
 from lmbroyden._constraints.step import ConstrainedStep
 from lmbroyden._constraints.termination import ConstrainedTermination, Remedy
 from lmbroyden._fields import schema
@@ -86,7 +86,7 @@ class ConstrainedDriver(Driver):
     def penalty(self) -> float:
         """What is added to the objective at the trial point. This evaluates the constraints."""
         trial, step, x = self.trial, self.step, self.space.host(self.trial.x)
-        if trial.values is None or not np.array_equal(trial.values.x, x):
+        if trial.values is None or not arrays.are_equal(trial.values.x, x):
             trial.values = Values(x := x.copy(), self.rows.values(x))
         with Quiet():
             if self.phase is not PROBE:
@@ -115,11 +115,13 @@ class ConstrainedDriver(Driver):
         self.note_penalty()
         search = self.step.search
         is_rejected = self.phase is SEARCH and change > 0 and not search.needs_slope(change)
-        is_dear = self.rows.accuracy.max() > self.rows.eps
+        is_dear = arrays.largest(self.rows.accuracy) > self.rows.eps
         if math.isfinite(merit) and not (is_rejected and (search.has_penalty or is_dear)):
             values.J = self._jacobian(values)
         with Quiet():  # x's tolerance for a nonlinear row says nothing of this point
-            is_inside = not self.rows.excess(values.c)[~self.rows.is_linear].any()
+            is_inside = not arrays.has_any(
+                arrays.masked(self.rows.excess(values.c), self.rows.is_curved)
+            )
             if is_inside and self.current.is_finite():
                 self._keep_if_feasible(values, self.trial.aux)
         return values.J is not None
@@ -143,9 +145,10 @@ class ConstrainedDriver(Driver):
     def _tell_derivatives(self, merit: float) -> bool:
         trial, values, step, space = self.trial, self.trial.values, self.step, self.space
         with Quiet():
-            is_finite = np.isfinite(entries_of(values.J)).all()
-            g = step.gradient_at(values, self.phase is PROBE) if is_finite else values.g * math.nan
-            trial.g[:] = space.adopt("g", g)
+            if is_finite := arrays.is_finite(values.J):
+                step.write_gradient(values, self.phase is PROBE, trial.g)
+            else:
+                space.fill(trial.g, math.nan)
             if trial.curvature is not None:  # that of f alone is 0 where f is linear
                 own = self.matrix.window.source.matrix.diagonal() * (self.matrix.scale / step.unit)
                 trial.curvature = space.xp.maximum(trial.curvature, space.adopt("B0", own))
@@ -185,8 +188,8 @@ class ConstrainedDriver(Driver):
         step.find_direction(self.trial.x)
         shift = current.f - before  # what the merit is compared with gets its new weights too
         self.first_f, progress.mark_f = self.first_f + shift, progress.mark_f + shift
-        is_active = step.direction.solution.rows != 0
-        self.termination.noise.terms = float(step.merit.weights @ (step.at.terms * is_active))
+        terms = arrays.masked(step.at.terms(), step.direction.solution.rows)
+        self.termination.noise.terms = float(arrays.dot(step.merit.weights, terms))
         self._keep_if_feasible(step.at, current.aux)
         return self._decide(current.f + max(abs(previous_f - before), -step.slope))
 
@@ -245,7 +248,7 @@ class ConstrainedDriver(Driver):
         if decision is Remedy.REFINE_JACOBIAN:
             values = self.step.at.again()
             values.J = self._jacobian(values)
-            if np.isfinite(entries_of(values.J)).all():
+            if arrays.is_finite(values.J):
                 self.current.values = values
             self._carry_out(self._next_direction(math.inf))
         else:

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
 from lmbroyden._constraints.kkt import Move, System
 from lmbroyden._constraints.program import VIOLATED, Program, Solution
 from lmbroyden._matrix.interior_point import Barrier
@@ -20,6 +21,9 @@ from lmbroyden._vectors.space import Space
 
 GAPS = 1e-6, 1e-12
 """The relative duality gaps at which it offers a solution. The first often shows the active set."""
+MOST_SLOW = 2, 10
+"""It also offers one after so many steps in a row that go less than half the way, once the
+residuals are gone. Nearly dependent limits make it crawl after the set is known."""
 MOST_ITERATIONS = 60
 """Four times its usual count."""
 LEAST_ERROR = 1e-2
@@ -55,12 +59,15 @@ class InteriorPoint:
         barrier, gaps, left = self._barrier, list(GAPS), 1.0
         least = max(abs(self._misses()).max(), LEAST_ERROR * abs(self._at.d).max())
         error = barrier.start_near(np.append(self._at.d, self._slacks), self._slope(), least)
+        slow = 0
         for iteration in range(MOST_ITERATIONS if barrier.count and error else 0):
-            left *= 1 - self._step()  # the share of the first residuals
-            d, _, Bd = self._at
+            t = self._step()
+            left *= 1 - t  # the share of the first residuals
+            slow = slow + 1 if t < 0.5 and left < GAPS[0] else 0
+            d, Bd = self._at.d, self._at.Bd
             size = abs(self._program.g @ d) + abs(d @ Bd) + (GAPS[-1] * error) ** 2
             is_near = left < gaps[0] and barrier.gap() < gaps[0] * size
-            if is_near or iteration == MOST_ITERATIONS - 1:
+            if is_near or slow in MOST_SLOW or iteration == MOST_ITERATIONS - 1:
                 yield self._solution()
                 if not (gaps := gaps[1:]):
                     return
@@ -70,8 +77,9 @@ class InteriorPoint:
 
     def _slope(self) -> Array:
         """That of the Lagrangian, but for the bounds' part."""
-        program, (_, multipliers, Bd) = self._program, self._at
-        own = (program.g + Bd + program.systems.JT @ multipliers) * (program.low < program.high)
+        program, multipliers = self._program, self._at.multipliers
+        forces = arrays.transposed_times(program.systems.J, multipliers)
+        own = (program.g + self._at.Bd + forces) * (program.low < program.high)
         return np.concatenate([own, self._cost + self._sign * multipliers[self._owner]])
 
     def _misses(self) -> Array:
@@ -84,7 +92,7 @@ class InteriorPoint:
         """Returns the share of Newton's move that was taken."""
         program, sign, misses, n = self._program, self._sign, self._misses(), len(self._at.d)
         added, stiffness = np.split(self._barrier.curvature(), [n])
-        pinned, rows = program.low == program.high, np.flatnonzero(self._has_limit)
+        pinned, rows = program.low == program.high, self._has_limit
         system = System(program.systems, pinned, rows, added, self._per_row(1 / stiffness))
 
         def newton(right: Array) -> Array:
@@ -95,12 +103,16 @@ class InteriorPoint:
         whole, t = self._barrier.step(newton, self._slope())
         if not t > 0:
             raise np.linalg.LinAlgError
-        self._at = Move(*(v + t * change for v, change in zip(self._at, self._move, strict=True)))
+        at, move = self._at, self._move
+        self._at = Move(
+            at.d + t * move.d, at.multipliers + t * move.multipliers, at.Bd + t * move.Bd
+        )
         self._slacks = self._slacks + t * whole[n:]
         return t
 
     def _solution(self) -> Solution:
-        program, (d, multipliers, Bd), count = self._program, self._at, len(self._ranged)
+        program, count = self._program, len(self._ranged)
+        d, multipliers, Bd = self._at.d, self._at.multipliers, self._at.Bd
         variables, slacks = np.split(self._barrier.states(), [len(d)])
         rows = 1.0 * (program.lower == program.upper)
         rows[self._ranged] = slacks[:count]

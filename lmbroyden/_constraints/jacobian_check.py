@@ -7,12 +7,17 @@ import math
 import numpy as np
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
 from lmbroyden._constraints.rows import Rows, Values
 from lmbroyden._matrix.sparse.pattern import Mask
 from lmbroyden._termination.directions import write_weights
 from lmbroyden._termination.gradient_check import ALIKE
 from lmbroyden._vectors.space import Box, Space
 
+raw, flags = arrays.raw, arrays.flags
+
+BENT = 0.75
+"""The share of a row's change of slope that the trapezoid rule may miss by. A kink takes half."""
 INEXACT = 1e-2
 """A row may be off by this share of its length, as one from a numerical integration is."""
 LENGTHS = 1e-2, 1e-3, 1e-4
@@ -30,11 +35,19 @@ def irregular_move(x: Array, sizes: Array, box: Box) -> Array:
 
 def is_suspect(rows: Rows, old: Values, new: Values) -> bool:
     """Whether a row misses the trapezoid rule by more than its curvature, or a kink, explains."""
-    s = new.x - old.x
-    first, last = old.J @ s, new.J @ s
-    miss = abs(new.c - old.c - (first + last) / 2) - 0.75 * abs(last - first)
-    allowed = INEXACT * old.norms(s) + ROUNDINGS * (rows.rounding(old) + rows.eps * abs(new.c))
-    return bool((miss > allowed)[rows.is_given].any())
+    if not arrays.has_any(rows.is_given):
+        return False
+    s = arrays.plus(new.x, old.x, -1)
+    firsts, lasts = arrays.times(old.J, s), arrays.times(new.J, s)
+    norms, roundings, is_given = old.norms(s), rows.rounding(old), flags(rows.is_given)
+    first, last, norm, rounding = raw(firsts), raw(lasts), raw(norms), raw(roundings)
+    before, after = raw(old.c), raw(new.c)
+    for i in range(rows.count):
+        miss = abs(after[i] - before[i] - (first[i] + last[i]) / 2) - BENT * abs(last[i] - first[i])
+        allowed = INEXACT * norm[i] + ROUNDINGS * (rounding[i] + rows.eps * abs(after[i]))
+        if is_given[i] and miss > allowed:
+            return True
+    return False
 
 
 def wrong_rows(rows: Rows, at: Values, move: Array, box: Box) -> Mask:

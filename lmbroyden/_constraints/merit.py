@@ -8,81 +8,113 @@ from typing import Any
 import numpy as np
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
 from lmbroyden._constraints.rows import Rows, Values
 from lmbroyden._fields import schema
 from lmbroyden._fields.entries import Entries
-from lmbroyden._matrix.sparse.pattern import Mask
 from lmbroyden._step.line_search import ACCEPT, FAIL, WolfeSearch
+
+raw = arrays.raw
 
 RECENT = 10
 """A step must improve on the worst of this many last points, as Grippo, Lampariello and Lucidi
 proposed. A good step along a curved constraint often raises the merit for a while. With 4,
 problems of control took a fifth more evaluations."""
-MARGIN = 1.5
+SAFETY_FACTOR = 1.5
 """A weight is this many times its multiplier, so that the merit rises off the constraint."""
 KEPT_EXCESS = 0.2
 """One that is higher keeps this share of its excess at each step, lest two points alternate."""
-SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5
-"""The share of a rejected step that the next trial keeps. The merit has kinks, at which no
+SHORTEST_CUT = 0.1
+"""The next trial keeps at least this share of a rejected step. The merit has kinks, at which no
 interpolation can be trusted further."""
+LONGEST_CUT = 0.5
+"""It keeps at most this share, so that few trials reach a step that is short enough."""
 PER_ROW = "weights", "rounding", "largest_terms"
+"""The arrays that are stored."""
 
 
 class Merit:
     def __init__(self, rows: Rows) -> None:
-        self._rows, m = rows, len(rows.lower)
-        self.weights = np.zeros(m)
-        self.rounding = np.zeros(m)
+        self._rows, self._m = rows, rows.count
+        self.weights = arrays.zeros(self._m)
+        self.rounding = arrays.zeros(self._m)
         """That of each row, at the current point."""
-        self.largest_terms = np.zeros(m)
+        self.largest_terms = arrays.zeros(self._m)
         """The most that its terms have come to, at any point so far."""
-        self._recent = np.zeros((0, m + 1))
+        self._recent = np.zeros((0, self._m + 1))
         """The violations at the last points, each followed by f."""
 
     def stand_at(self, at: Values) -> None:
         self.rounding = self._rows.rounding(at)
-        self.largest_terms = np.maximum(self.largest_terms, at.terms)
+        most, terms = raw(self.largest_terms), raw(at.terms())
+        for i in range(self._m):
+            most[i] = max(most[i], terms[i])
 
     def violations(self, c: Array) -> Array:
-        return np.maximum(abs(self._rows.excess(c)) - self.rounding, 0.0)
+        out = self._rows.excess(c)
+        violation, rounding = raw(out), raw(self.rounding)
+        for i in range(self._m):
+            violation[i] = max(abs(violation[i]) - rounding[i], 0.0)
+        return out
 
     def penalty(self, c: Array) -> float:
         """NaN unless c is finite."""
-        return float(self.weights @ self.violations(c)) if np.isfinite(c).all() else math.nan
+        if not arrays.is_finite(c):
+            return math.nan
+        return float(arrays.dot(self.weights, self.violations(c)))
 
     def slope(self, at: Values, direction: Array) -> float:
         """The derivative of the penalty."""
-        signs = np.sign(self._rows.excess(at.c)) * (self.violations(at.c) > 0)
-        return float((self.weights * signs) @ (at.J @ direction))
+        excesses, changes, slope = self._rows.excess(at.c), arrays.times(at.J, direction), 0.0
+        excess, change = raw(excesses), raw(changes)
+        weight, rounding = raw(self.weights), raw(self.rounding)
+        for i in range(self._m):
+            if abs(excess[i]) > rounding[i]:
+                slope += weight[i] * (change[i] if excess[i] > 0 else -change[i])
+        return float(slope)
 
-    def follow(self, multipliers: Array, is_traded: Mask) -> None:
+    def follow(self, multipliers: Array, gained: Array) -> None:
         """As in Powell's rule, a weight rises at once, and falls by degrees.
 
         A row whose violation the step raises, for a gain elsewhere, weighs just its price.
         """
-        needed = MARGIN * abs(multipliers)
-        weights = np.maximum(needed, needed + KEPT_EXCESS * (self.weights - needed))
-        self.weights = np.where(is_traded, abs(multipliers), weights)
+        weight, multiplier, gain = raw(self.weights), raw(multipliers), raw(gained)
+        for i in range(self._m):
+            needed = SAFETY_FACTOR * abs(multiplier[i])
+            kept = KEPT_EXCESS * max(weight[i] - needed, 0.0)
+            weight[i] = abs(multiplier[i]) if gain[i] < 0 else needed + kept
 
     def remember(self, at: Values) -> None:
-        self._recent = np.vstack([self._recent, np.append(self.violations(at.c), at.f)])
-        self._recent = self._recent[max(len(self._recent) + 1 - RECENT, 0) :]
+        kept, m, violations = min(len(self._recent), RECENT - 1), self._m, self.violations(at.c)
+        recent, end = arrays.zero_block(kept + 1, self._recent), kept * (m + 1)
+        if kept:
+            recent[:kept] = self._recent[-kept:]
+        newest, violation, self._recent = raw(recent), raw(violations), recent
+        for i in range(m):
+            newest[end + i] = violation[i]
+        newest[end + m] = at.f
 
     def forget(self) -> None:
         self._recent = self._recent[:0]
 
     def worst_recent(self) -> float:
-        return float((self._recent @ np.append(self.weights, 1.0)).max(initial=-math.inf))
+        recent, weight, m, worst = raw(self._recent), raw(self.weights), self._m, -math.inf
+        for point in range(len(self._recent)):
+            penalty, start = 0.0, point * (m + 1)
+            for i in range(m):
+                penalty += weight[i] * recent[start + i]
+            worst = max(worst, recent[start + m] + penalty)
+        return float(worst)
 
     def save(self) -> dict[str, Any]:
-        stored = {f"merit.{name}": getattr(self, name) for name in PER_ROW}
+        stored = {f"merit.{name}": getattr(self, name).copy() for name in PER_ROW}
         return stored | {"merit.recent": self._recent}
 
     def load(self, entries: Entries) -> None:
         m = len(self.weights)
         for name in PER_ROW:
             setattr(self, name, entries.array(f"merit.{name}", m).copy())
-        self._recent = entries.array("merit.recent", -1, m + 1)
+        self._recent = entries.array("merit.recent", -1, m + 1).copy()
 
 
 class MeritSearch(WolfeSearch):

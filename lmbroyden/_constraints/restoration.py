@@ -16,7 +16,8 @@ import numpy as np
 import scipy.sparse
 
 from lmbroyden._checks import Array
-from lmbroyden._constraints.rows import Matrix, Rows, Values, stack
+from lmbroyden._constraints.arrays import Matrix
+from lmbroyden._constraints.rows import Rows, Values, stack
 from lmbroyden._matrix.sparse.pattern import Mask
 from lmbroyden._solver.options import Options
 from lmbroyden._termination.reasons import SUCCESSES, Reason

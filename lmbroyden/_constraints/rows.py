@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
+from lmbroyden._constraints.arrays import Matrix
+from lmbroyden._constraints.ordering import Orderings
 from lmbroyden._matrix.sparse.pattern import Mask
 
-Matrix: TypeAlias = Any
-"""A NumPy array, or a sparse one in compressed rows."""
+raw = arrays.raw
 
 SMALL_MATRIX = 10_000
 """Up to this many entries, a product with all of them costs less than a call of SciPy's."""
@@ -28,34 +28,34 @@ LOUDEST = 1e-6
 
 def stack(blocks: Sequence[Matrix]) -> Matrix:
     """The blocks, one below the other, in the form that is cheaper to work with."""
-    size = sum(math.prod(block.shape) for block in blocks)
-    counts = (np.count_nonzero(b) if isinstance(b, np.ndarray) else b.nnz for b in blocks)
-    if size <= SMALL_MATRIX or sum(counts) > DENSE_SHARE * size:
-        return np.concatenate([as_dense(block) for block in blocks])
-    parts = [scipy.sparse.csr_array(block) for block in blocks]
-    return parts[0] if len(parts) == 1 else scipy.sparse.csr_array(scipy.sparse.vstack(parts))
+    size = sum([block.shape[0] for block in blocks]) * blocks[0].shape[1]
+    if size <= SMALL_MATRIX or sum(map(_count_nonzero, blocks)) > DENSE_SHARE * size:
+        return compact(np.concatenate([as_dense(block) for block in blocks]))
+    parts = [compact(scipy.sparse.csr_array(b) if isinstance(b, np.ndarray) else b) for b in blocks]
+    return parts[0] if len(parts) == 1 else compact(scipy.sparse.vstack(parts))
+
+
+def _count_nonzero(matrix: Matrix) -> int:
+    return int(np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz)
 
 
 def as_dense(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="C")
 
 
-def entries_of(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
-
-
-def with_entries(matrix: Matrix, entries: Array) -> Matrix:
+def compact(matrix: Matrix) -> Matrix:
+    """Any array or sparse matrix, in the layout that the kernels take. It may share memory."""
     if isinstance(matrix, np.ndarray):
-        return entries
-    return scipy.sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
-    """diag(rows) matrix diag(columns)."""
-    if isinstance(matrix, np.ndarray):
-        return matrix * columns * rows[:, None]
-    factors = columns[matrix.indices] * np.repeat(rows, np.diff(matrix.indptr))
-    return with_entries(matrix, matrix.data * factors)
+        return np.ascontiguousarray(matrix, float)
+    if not isinstance(matrix, scipy.sparse.csr_array):
+        matrix = scipy.sparse.csr_array(matrix)
+    parts = (
+        np.ascontiguousarray(matrix.data, float),
+        np.ascontiguousarray(matrix.indices, np.int32),
+        np.ascontiguousarray(matrix.indptr, np.int32),
+    )
+    is_same = parts[0] is matrix.data and parts[1] is matrix.indices and parts[2] is matrix.indptr
+    return matrix if is_same else scipy.sparse.csr_array(parts, matrix.shape)
 
 
 class Values:
@@ -65,6 +65,7 @@ class Values:
         self.x, self.c, self.f = x, c, math.nan
         self.g: Array = None  # type: ignore[assignment]
         self.J: Matrix = None
+        self._terms: Array | None = None
 
     def again(self) -> Values:
         """The same values, for derivatives that are to be taken anew."""
@@ -72,25 +73,23 @@ class Values:
         twin.f, twin.g = self.f, self.g
         return twin
 
-    @functools.cached_property
-    def absolute(self) -> Matrix:
-        return with_entries(self.J, abs(entries_of(self.J)))
-
-    @functools.cached_property
-    def _squares(self) -> Matrix:
-        return with_entries(self.J, entries_of(self.J) ** 2)
-
     def norms(self, units: Array) -> Array:
         """The length of each row of J, with the variables in those units."""
-        return np.asarray(np.sqrt(self._squares @ (units * units)))
+        return arrays.norms(self.J, units)
 
-    @functools.cached_property
     def terms(self) -> Array:
         """The size of what each row is summed from, which its rounding is in proportion to."""
-        return np.asarray(self.absolute @ abs(self.x) + abs(self.c))
+        if self._terms is None:
+            self._terms = arrays.absolute_times(self.J, self.x)
+            terms, c = raw(self._terms), raw(self.c)
+            for i in range(len(self.c)):
+                terms[i] += abs(c[i])
+        return self._terms
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
-        return np.asarray(self.g + multipliers @ self.J)
+        gradient = arrays.transposed_times(self.J, multipliers)
+        arrays.add(gradient, self.g)
+        return gradient
 
 
 class Rows:
@@ -98,11 +97,13 @@ class Rows:
 
     def __init__(self, lower: Array, upper: Array, is_linear: Mask, eps: float) -> None:
         self.lower, self.upper, self.is_linear, self.eps = lower, upper, is_linear, eps
-        self.accuracy = np.where(is_linear, 0.0, eps)
+        self.count, self.is_curved = len(lower), ~is_linear
+        self.accuracy = arrays.multiple(eps, self.is_curved.astype(float))
         """The relative error of each row of the Jacobian."""
-        self.is_given = np.zeros(len(lower), bool)
+        self.is_given = arrays.mask(self.count)
         """The rows whose Jacobian comes from code, which may be wrong."""
-        self.noise = np.zeros(len(lower))
+        self.orderings = Orderings()
+        self.noise = arrays.zeros(self.count)
         """The error of each row beyond rounding, as far as it has shown."""
 
     def values(self, x: Array) -> Array:
@@ -118,11 +119,28 @@ class Rows:
 
     def excess(self, c: Array) -> Array:
         """By how much each row is above its upper limit, or if negative below its lower one."""
-        return c - np.minimum(np.maximum(c, self.lower), self.upper)
+        out = arrays.zeros(self.count)
+        excess, value, lower, upper = raw(out), raw(c), raw(self.lower), raw(self.upper)
+        for i in range(self.count):
+            excess[i] = value[i] - min(max(value[i], lower[i]), upper[i])
+        return out
 
     def violation(self, c: Array) -> float:
-        return float(abs(self.excess(c)).max())
+        return float(arrays.largest(self.excess(c)))
+
+    def holds(self, c: Array, tolerance: Array) -> bool:
+        """Whether no row misses by more than its tolerance."""
+        misses = self.excess(c)
+        miss, allowed = raw(misses), raw(tolerance)
+        is_met = True
+        for i in range(self.count):
+            is_met = is_met and abs(miss[i]) <= allowed[i]
+        return bool(is_met)
 
     def rounding(self, at: Values) -> Array:
         """A violation this small counts as none."""
-        return SPACINGS * self.eps * at.terms + np.minimum(self.noise, LOUDEST * at.terms)
+        out = arrays.zeros(self.count)
+        rounding, terms, noise = raw(out), raw(at.terms()), raw(self.noise)
+        for i in range(self.count):
+            rounding[i] = SPACINGS * self.eps * terms[i] + min(noise[i], LOUDEST * terms[i])
+        return out

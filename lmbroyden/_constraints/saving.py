@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from lmbroyden._constraints.arrays import Matrix
 from lmbroyden._constraints.driver import ConstrainedDriver, objective_at
-from lmbroyden._constraints.rows import Matrix, Values
+from lmbroyden._constraints.rows import Values, compact
 from lmbroyden._constraints.tangent import Tangent
 from lmbroyden._fields import schema
 from lmbroyden._fields.entries import DamageError, Entries, require
@@ -55,6 +56,7 @@ def load(driver: ConstrainedDriver, entries: Entries) -> None:
         entries.fill_from(part.MORE_STORED, part)
     require(np.shape(step.multipliers) == (m,), "sqp.multipliers has another length")
     require(driver.blamed is None or len(driver.blamed) == m + 1, "sqp.blamed has another length")
+    step.multipliers = compact(step.multipliers)
     step.direction.load(entries)
     step.merit.load(entries)
     driver.rows.noise[:] = entries.array("sqp.noise", m)
@@ -70,7 +72,10 @@ def load(driver: ConstrainedDriver, entries: Entries) -> None:
             point.values = at
     has_jacobian = step.at is not None and step.at.J is not None
     if not entries.is_null("tangent.sizes", "tangent.holds") and has_jacobian:
-        sizes, holds = entries.array("tangent.sizes", n), entries.array("tangent.holds", n + m) > 0
+        sizes, holds = (
+            compact(entries.array("tangent.sizes", n)),
+            entries.array("tangent.holds", n + m) > 0,
+        )
         step.tangent = Tangent(driver.rows, step.at, step.box, sizes, holds[:n], holds[n:])
     is_checking = driver.probe is not None and driver.probe.name in PROBES
     require(step.tangent is not None or not is_checking, "run.probe lacks its tangent space")
@@ -85,10 +90,10 @@ def load(driver: ConstrainedDriver, entries: Entries) -> None:
 def _load_values(entries: Entries, key: str, m: int, n: int) -> Values | None:
     if entries.is_null(*_save_values(key, None, False)):
         return None
-    at = Values(entries.array(f"{key}.x", n), entries.array(f"{key}.c", m))
-    at.f, at.g = entries.value(f"{key}.f", schema.NUMBER), entries.array(f"{key}.g", n)
+    at = Values(compact(entries.array(f"{key}.x", n)), compact(entries.array(f"{key}.c", m)))
+    at.f, at.g = entries.value(f"{key}.f", schema.NUMBER), compact(entries.array(f"{key}.g", n))
     if not entries.is_null(f"{key}.J", f"{key}.indices", f"{key}.indptr"):
-        at.J = _load_matrix(entries, key, m, n)
+        at.J = compact(_load_matrix(entries, key, m, n))
     return at
 
 

@@ -12,10 +12,11 @@ import math
 import numpy as np
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
 from lmbroyden._constraints.direction import Direction
-from lmbroyden._constraints.kkt import WindowMetric
 from lmbroyden._constraints.merit import Merit, MeritSearch
-from lmbroyden._constraints.rows import Rows, Values
+from lmbroyden._constraints.metric import WindowMetric
+from lmbroyden._constraints.rows import Rows, Values, compact
 from lmbroyden._constraints.tangent import Tangent
 from lmbroyden._fields import schema
 from lmbroyden._matrix.sparse.pattern import Mask
@@ -23,6 +24,8 @@ from lmbroyden._matrix.window import SKIPPED
 from lmbroyden._matrix.window_storage import WindowStorage
 from lmbroyden._step.step import Step
 from lmbroyden._vectors.space import Box, Point, Space, Vector
+
+raw, flags = arrays.raw, arrays.flags
 
 DAMPING = 0.2
 """Powell's: y is moved towards B s until s'y is this share of s'B s. The Lagrangian need not be
@@ -34,6 +37,10 @@ AT_LIMIT = 1e-6
 """A row is at its limit if a move by this share of the variables' sizes would bring it there."""
 HOLDS = 1e3
 """A linear row holds to this many times its rounding."""
+LANDS = 2e-13
+"""A move that ends within this share of itself from a bound was aimed at it. It is 1,000 eps."""
+CANCELLED = 8.0
+"""An entry of g within this many times its error is all that is left of terms that cancel."""
 
 
 class ConstrainedStep(Step):
@@ -57,9 +64,9 @@ class ConstrainedStep(Step):
     ) -> None:
         super().__init__(space, box, matrix, search, max_step)
         self.rows, self.merit = rows, Merit(rows)
-        self.box = Box(space.host(box.lower), space.host(box.upper))
+        self.box = Box(compact(space.host(box.lower)), compact(space.host(box.upper)))
         self.direction = Direction(rows, self.box, self.merit)
-        self.multipliers = np.zeros(len(rows.lower))
+        self.multipliers = arrays.zeros(rows.count)
         """Those that the Lagrangian is formed with. A row that is not at its limit has none."""
         self.tangent: Tangent | None = None
         """Where probes move, during a convergence check."""
@@ -68,8 +75,11 @@ class ConstrainedStep(Step):
     def at(self) -> Values:
         return self.point.values  # type: ignore[no-any-return]
 
-    def _move(self) -> Array:
-        return self.direction.solution.d if self.is_model_step else self._space.host(self.d)
+    def _move(self, t: float = 0.0) -> Array:
+        """d + t bend."""
+        bend = self.direction.bend
+        d = self.direction.solution.d if self.is_model_step else self._space.host(self.d)
+        return d if bend is None or not t else arrays.plus(d, bend[0], t)
 
     def row_sizes(self) -> Array:
         """How much each row changes over the variables' sizes.
@@ -77,30 +87,44 @@ class ConstrainedStep(Step):
         Beside a pole, as of log x at 0, the Jacobian overstates that, and would excuse any
         violation. So it is at most what the row's terms have ever come to.
         """
-        sizes = np.minimum(self._space.host(self.longest_steps), np.maximum(abs(self.at.x), 1.0))
-        return np.minimum(self.at.norms(sizes), self.merit.largest_terms)
+        return _row_sizes(self.at, self._space.host(self.longest_steps), self.merit)
 
     def hard_rows(self) -> Mask:
         """The linear ones, once they all hold. No later step violates them."""
-        rows, tolerance = (
-            self.rows,
-            HOLDS * (self.merit.rounding + self.rows.eps * self.row_sizes()),
-        )
-        return rows.is_linear & (abs(rows.excess(self.at.c)) <= tolerance)[rows.is_linear].all()
+        return self._hard_rows(self.row_sizes())
+
+    def _hard_rows(self, sizes: Array) -> Mask:
+        rows = self.rows
+        tolerances = arrays.plus(self.merit.rounding, sizes, rows.eps)
+        excesses = rows.excess(self.at.c)
+        excess, tolerance, is_linear = raw(excesses), raw(tolerances), flags(rows.is_linear)
+        for i in range(len(sizes)):
+            if is_linear[i] and not abs(excess[i]) <= HOLDS * tolerance[i]:
+                return arrays.mask(len(sizes))
+        return rows.is_linear
 
     # The direction.
 
     def find_direction(self, work: Vector) -> None:
-        at, direction = self.at, self.direction
-        self.merit.stand_at(at)
-        self.slope = direction.find(self._metric(), at, self.hard_rows())
-        self.d[:] = self._space.adopt("d", direction.solution.d)
+        at, direction, merit = self.at, self.direction, self.merit
+        merit.stand_at(at)
+        sizes = self.row_sizes()
+        self.slope = direction.find(self._metric(), at, self._hard_rows(sizes))
+        self._write(direction.solution.d, self.d)
         self.is_model_step, self.is_matrix_step = True, False
-        self.point.f = at.f + self.merit.penalty(at.c)
-        is_there = (
-            abs(direction.gaps(at)) <= AT_LIMIT * self.row_sizes() + HOLDS * self.merit.rounding
-        )
-        self._restate(direction.solution.multipliers * (is_there | (self.rows.excess(at.c) != 0)))
+        self.point.f = at.f + merit.penalty(at.c)
+        multipliers = direction.solution.multipliers.copy()
+        gaps, excesses = direction.gaps(at), self.rows.excess(at.c)
+        multiplier, gap, excess = raw(multipliers), raw(gaps), raw(excesses)
+        size, rounding = raw(sizes), raw(merit.rounding)
+        for i in range(len(sizes)):
+            if not (excess[i] or abs(gap[i]) <= AT_LIMIT * size[i] + HOLDS * rounding[i]):
+                multiplier[i] = 0
+        self._restate(multipliers)
+
+    def _write(self, v: Array, out: Vector) -> None:
+        """From the host into a vector of the run's."""
+        out[...] = v if isinstance(out, np.ndarray) else self._space.adopt("a vector", v)
 
     def _metric(self) -> WindowMetric:
         """Before there is a pair, B0 is scaled so that -H g moves no variable by more than
@@ -108,8 +132,8 @@ class ConstrainedStep(Step):
         at, matrix, factor = self.at, self.matrix, 1 / self.unit
         if not matrix.is_scaled():
             d = at.g / matrix.window.source.matrix.diagonal()
-            gain, relative = float(at.g @ d), float(abs(at.g) @ abs(at.x))
-            factor = float((abs(d) / np.maximum(abs(at.x), 1.0)).max())
+            gain, relative = arrays.dot(at.g, d), arrays.dot(abs(at.g), abs(at.x))
+            factor = arrays.largest(d / np.maximum(abs(at.x), 1.0))
             if relative * factor > HOLDS * self._space.eps * gain:  # or x is 0 but for rounding
                 factor = max(factor, gain / relative)
             factor = (factor if 0 < factor < math.inf else abs(at.f) or 1.0) / matrix.scale
@@ -118,28 +142,33 @@ class ConstrainedStep(Step):
     def _restate(self, multipliers: Array) -> None:
         """Form g at the current point with those multipliers, and the part that no bound holds."""
         at, space, point, self.multipliers = self.at, self._space, self.point, multipliers
-        g = at.lagrangian_gradient(multipliers)
-        errors = (abs(multipliers) * (space.eps + self.rows.accuracy)) @ at.absolute
-        g[abs(g) <= 8 * errors] = 0  # all that is left of terms that cancel
-        is_held = ((at.x <= self.box.lower) & (g >= 0)) | ((at.x >= self.box.upper) & (g <= 0))
-        point.g[:] = space.adopt("g", g)
+        accuracy = arrays.weighted(multipliers, self.rows.accuracy)
+        errors = arrays.absolute_transposed_times(
+            at.J, arrays.plus(accuracy, multipliers, space.eps)
+        )
+        whole, projected = at.lagrangian_gradient(multipliers), arrays.zeros(len(errors))
+        g, part, error, x = raw(whole), raw(projected), raw(errors), raw(at.x)
+        lower, upper = raw(self.box.lower), raw(self.box.upper)
+        for j in range(len(errors)):
+            if abs(g[j]) <= CANCELLED * error[j]:
+                g[j] = 0
+            if not ((x[j] <= lower[j] and g[j] >= 0) or (x[j] >= upper[j] and g[j] <= 0)):
+                part[j] = g[j]
+        self._write(whole, point.g)
         space.summarize(point, self.d, self._box)
-        self.g = space.copy(space.adopt("g", g * ~is_held))
+        self.g = space.zeros()
+        self._write(projected, self.g)
         self.gnorm = space.largest(self.g)
 
-    def gradient_at(self, values: Values, is_probe: bool) -> Array:
+    def write_gradient(self, values: Values, is_probe: bool, out: Vector) -> None:
         """The Lagrangian's. In a check, the rows take up all of its change that they can."""
         if not is_probe:
-            return values.lagrangian_gradient(self.multipliers)
-        change = self._change(self.at, values, self.multipliers)
-        if self.tangent is not None and np.isfinite(change).all():
-            change -= self.tangent.solve(change)[1] @ self.at.J
-        return self._space.host(self.point.g) + change
-
-    def _change(self, old: Values, new: Values, multipliers: Array) -> Array:
-        """That of the Lagrangian's gradient, in which the linear rows have no part."""
-        curved = multipliers * ~self.rows.is_linear
-        return new.g - old.g + (curved @ new.J - curved @ old.J if curved.any() else 0.0)
+            self._write(values.lagrangian_gradient(self.multipliers), out)
+            return
+        change = _change(self.rows, self.at, values, self.multipliers)
+        if self.tangent is not None and arrays.is_finite(change):
+            change -= arrays.transposed_times(self.at.J, self.tangent.solve(change)[1])
+        self._write(self._space.host(self.point.g) + change, out)
 
     # The search.
 
@@ -150,54 +179,53 @@ class ConstrainedStep(Step):
     def start_line_search(self, t: float, noise: float) -> None:
         search, merit = self.search, self.merit
         super().start_line_search(t, noise)
-        search.t_max = min(search.t_max, self._room())
+        search.t_max = min(search.t_max, _room(self.rows, merit, self.at, self.box, self._move()))
         search.t, search.has_penalty = min(search.t, search.t_max), merit.penalty(self.at.c) > 0
         rise = merit.worst_recent() - self.point.f if self.is_model_step else 0.0
         search.allowed_rise = max(rise, 0.0)
 
-    def _room(self) -> float:
-        """How far the step may be extended before it meets a bound or a row, to first order."""
-        at, d, rows = self.at, self._move(), self.rows
-        change, errors = at.J @ d, HOLDS * (rows.eps + rows.accuracy) * (at.absolute @ abs(d))
-        to_rows = np.where(change > 0, rows.upper, rows.lower) - at.c
-        to_box = np.where(d > 0, self.box.upper, self.box.lower) - at.x
-        lengths = np.append((to_box / d)[d != 0], (to_rows / change)[abs(change) > errors])
-        if (self.merit.violations(at.c) > errors).any():
-            return 1.0
-        most = math.inf if rows.is_linear.all() else LONGEST_EXTENSION
-        return max(float(lengths.min(initial=most)), 1.0)
-
     def place_trial(self, out: Vector) -> None:
-        t, x, box, bend = self.search.t, self.at.x, self.box, self.direction.bend
-        move = t * (self._move() if bend is None else self._move() + t * bend[0])
-        # A variable that the step takes to a bound must land on it, whatever the rounding.
-        near, x = HOLDS * np.spacing(abs(move)) + 2 * self._space.eps * abs(x), x + move
-        x = np.where((move < 0) & (x <= box.lower + near), box.lower, x)
-        out[:] = self._space.adopt(
-            "x", np.where((move > 0) & (x >= box.upper - near), box.upper, x)
-        )
+        t, eps = float(self.search.t), float(self._space.eps)
+        moves = arrays.multiple(t, self._move(t))
+        ends = arrays.plus(self.at.x, moves)
+        x, move, end = raw(self.at.x), raw(moves), raw(ends)
+        lower, upper = raw(self.box.lower), raw(self.box.upper)
+        for j in range(len(ends)):
+            # A variable that the step takes to a bound must land on it, whatever the rounding.
+            near = LANDS * abs(move[j]) + 2 * eps * abs(x[j])
+            if move[j] < 0 and end[j] <= lower[j] + near:
+                end[j] = lower[j]
+            elif move[j] > 0 and end[j] >= upper[j] - near:
+                end[j] = upper[j]
+        self._write(ends, out)
 
     def slope_at(self, trial: Values) -> float:
         """That of the merit, along the path. A trial that has left the rows is not extended."""
-        search, bend, violations = self.search, self.direction.bend, self.merit.violations(trial.c)
-        along = self._move() if bend is None else self._move() + 2 * search.t * bend[0]
-        if (violations > AT_LIMIT * (self.at.absolute @ abs(search.t * along))).any():
-            search.t_max = search.t
+        search, at, t = self.search, self.at, float(self.search.t)
+        along, violations = self._move(2 * t), self.merit.violations(trial.c)
+        reaches, gaps = arrays.absolute_times(at.J, along), self.direction.gaps(at)
         # g cancels against the rows that the step stays on. Their term is zero, but for rounding.
-        stays = self.rows.is_linear & (self.direction.gaps(self.at) == 0) & self.is_model_step
-        smooth = trial.lagrangian_gradient(self.multipliers * stays) @ along
-        return float(smooth) + self.merit.slope(trial, along)
+        staying = arrays.masked(self.multipliers, self.rows.is_linear)
+        violation, reach, gap, stays = raw(violations), raw(reaches), raw(gaps), raw(staying)
+        has_left, is_model_step = False, bool(self.is_model_step)
+        for i in range(len(gaps)):
+            has_left = has_left or violation[i] > AT_LIMIT * t * reach[i]
+            if gap[i] or not is_model_step:
+                stays[i] = 0
+        if has_left:
+            search.t_max = t
+        smooth = arrays.dot(trial.lagrangian_gradient(staying), along)
+        return float(smooth + self.merit.slope(trial, along))
 
     def bend_path(self, trial: Values) -> bool:
         """Try again on a curve, if only the rows' curvature has spoiled a whole first step."""
         at, search, direction = self.at, self.search, self.direction
         if direction.bend is not None or not self.is_model_step or search.t != 1 or search.trials:
             return False
-        missed = (trial.c - at.c - at.J @ self._move()) * ~self.rows.is_linear
-        hoped = (
-            trial.f + direction.solution.multipliers @ missed + self.merit.penalty(trial.c - missed)
-        )
-        if not (missed.any() and search.is_enough(hoped - self.point.f)):
+        missed = (trial.c - at.c - arrays.times(at.J, self._move())) * self.rows.is_curved
+        hoped = trial.f + arrays.dot(direction.solution.multipliers, missed)
+        hoped += self.merit.penalty(trial.c - missed)
+        if not (arrays.has_any(missed) and search.is_enough(hoped - self.point.f)):
             return False
         search.t_max = 1.0
         return direction.correct(self._metric(), at, missed, self._max_step)
@@ -207,16 +235,21 @@ class ConstrainedStep(Step):
     def update(
         self, point: Point, old: Point, t: float, iteration: int, longest_steps: Vector
     ) -> int:
-        space, secant, new = self._space, self._secant, point.values
-        s, y = new.x - self.at.x, self._change(self.at, new, self.direction.solution.multipliers)
-        has_moved = (s != 0) | self.box.inside(new.x)  # as on a face of the box
+        at, secant, new = self.at, self._secant, point.values
+        s = arrays.plus(new.x, at.x, -1)
+        y = _change(self.rows, at, new, self.direction.solution.multipliers)
         if self.is_model_step and t > 0:
             y = self._damped(s, y, self.direction.image(t), t)
-            self.merit.remember(self.at)
+            self.merit.remember(at)
         else:
             self.merit.forget()
-        space.subtract(point, old, longest_steps)
-        old.g[:] = space.adopt("y", y * has_moved)
+        move, change, x = raw(s), raw(y), raw(new.x)
+        lower, upper = raw(self.box.lower), raw(self.box.upper)
+        for j in range(len(s)):
+            if not (move[j] or lower[j] < x[j] < upper[j]):  # as on a face of the box
+                change[j] = 0
+        self._space.subtract(point, old, longest_steps)
+        self._write(y, old.g)
         secant.s, secant.y, secant.t, secant.whole_change = old.x, old.g, math.nan, False
         self.set_point(point)
         if not self.matrix.move_to(point.x, secant):
@@ -231,10 +264,12 @@ class ConstrainedStep(Step):
 
         A negative curvature counts by its size, or B would fall just where steps overshoot.
         """
-        sy, sBs = s @ y, s @ Bs
+        sy, sBs = arrays.dot(s, y), arrays.dot(s, Bs)
         least = max(DAMPING * sBs / max(t, 1.0), min(-sy, sBs))
         is_needed = sy < (least if self.search.has_penalty else math.sqrt(self._space.eps) * least)
-        return y + (least - sy) / (sBs - sy) * (Bs - y) if is_needed and sBs > 0 else y
+        if is_needed and sBs > 0:
+            return arrays.plus(y, arrays.plus(Bs, y, -1), (least - sy) / (sBs - sy))
+        return y
 
     # The convergence check.
 
@@ -268,3 +303,44 @@ class ConstrainedStep(Step):
         self.d[:] = self._space.adopt("d", self.tangent.downhill(host(self.d), host(self.g)))
         self.direction.bend = None
         super().adopt_direction()
+
+
+def _row_sizes(at: Values, longest_steps: Array, merit: Merit) -> Array:
+    sizes = arrays.zeros(len(longest_steps))
+    size, step, x = raw(sizes), raw(longest_steps), raw(at.x)
+    for j in range(len(sizes)):
+        size[j] = min(step[j], max(abs(x[j]), 1.0))
+    norms = at.norms(sizes)
+    norm, most = raw(norms), raw(merit.largest_terms)
+    for i in range(len(norms)):
+        norm[i] = min(norm[i], most[i])
+    return norms
+
+
+def _change(rows: Rows, old: Values, new: Values, multipliers: Array) -> Array:
+    """That of the Lagrangian's gradient, in which the linear rows have no part."""
+    change, curved = arrays.plus(new.g, old.g, -1), arrays.masked(multipliers, rows.is_curved)
+    if not arrays.has_any(curved):
+        return change
+    after, before = arrays.transposed_times(new.J, curved), arrays.transposed_times(old.J, curved)
+    return arrays.plus(change, arrays.plus(after, before, -1))
+
+
+def _room(rows: Rows, merit: Merit, at: Values, box: Box, move: Array) -> float:
+    """How far that step may be extended before it meets a bound or a row, to first order."""
+    changes, reaches = arrays.times(at.J, move), arrays.absolute_times(at.J, move)
+    violations = merit.violations(at.c)
+    change, reach, violation, c = raw(changes), raw(reaches), raw(violations), raw(at.c)
+    lower, upper, accuracy = raw(rows.lower), raw(rows.upper), raw(rows.accuracy)
+    room = LONGEST_EXTENSION if arrays.has_any(rows.is_curved) else math.inf
+    for i in range(rows.count):
+        error = HOLDS * (rows.eps + accuracy[i]) * reach[i]
+        if violation[i] > error:
+            return 1.0
+        if abs(change[i]) > error:
+            room = min(room, ((upper[i] if change[i] > 0 else lower[i]) - c[i]) / change[i])
+    d, x, lower, upper = raw(move), raw(at.x), raw(box.lower), raw(box.upper)
+    for j in range(len(move)):
+        if d[j]:
+            room = min(room, ((upper[j] if d[j] > 0 else lower[j]) - x[j]) / d[j])
+    return float(max(room, 1.0))

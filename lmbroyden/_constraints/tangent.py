@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from lmbroyden._checks import Array
-from lmbroyden._constraints.kkt import Metric
+from lmbroyden._constraints import arrays
+from lmbroyden._constraints.metric import Metric
 from lmbroyden._constraints.program import no_guess
 from lmbroyden._constraints.rows import Rows, Values
 from lmbroyden._constraints.subproblem import Subproblem
@@ -29,11 +30,13 @@ class Tangent:
     ) -> None:
         """`pinned` and `active` are the variables and the rows that hold."""
         self.sizes, self.pinned, self.active = sizes, pinned, active
-        room = Box(*(np.where(pinned, 0.0, side - at.x) for side in (box.lower, box.upper)))
+        room = Box(np.where(pinned, at.x, box.lower), np.where(pinned, at.x, box.upper))
         lower, upper = np.minimum(rows.lower - at.c, 0.0), np.maximum(rows.upper - at.c, 0.0)
         self._limits = Box(np.where(active, 0.0, lower), np.where(active, 0.0, upper))
-        self._arguments = at, room, rows.accuracy.copy(), rows.eps * at.terms
+        self._arguments = rows, at, room, rows.eps * at.terms()
         self._problem = Subproblem(Metric(sizes), *self._arguments)
+        self._held = active & (self._problem.weights > 0)
+        self._hard, self._nothing = np.full(rows.count, math.inf), no_guess(len(sizes), rows.count)
 
     def solve(self, v: Array, metric: Metric | None = None) -> tuple[Array, Array]:
         """The inverse of the metric on the space, times v; and the multipliers that keep it there.
@@ -42,21 +45,21 @@ class Tangent:
         """
         problem = self._problem if metric is None else Subproblem(metric, *self._arguments)
         try:
-            system = problem.system(self.pinned, self.active & ~problem.is_void)
+            system = problem.systems.holding(self.pinned, self._held)
         except np.linalg.LinAlgError:
             return np.full(len(v), math.nan), np.zeros(len(self.active))
-        move = system.solve(v * problem.units, np.zeros(len(self.active)), refinements=2)
+        move = system.solve(v * problem.units, self._nothing.multipliers, None, 2)
         return move.d * problem.units, move.multipliers / problem.norms
 
     def release(self) -> None:
         """Before the caller gets control, who may come back in another thread."""
-        self._problem.release()
+        self._problem.systems.release()
 
     def _projected(self, move: Array) -> Array:
         return self.solve(move / self.sizes / self.sizes)[0]
 
     def _length(self, move: Array) -> float:
-        return float(np.linalg.norm(move / self.sizes))
+        return math.sqrt(arrays.dot(scaled := move / self.sizes, scaled))
 
     def is_a_point(self) -> bool:
         write_weights(Space(len(self.sizes)), weights := np.empty(len(self.sizes)))
@@ -64,9 +67,9 @@ class Tangent:
 
     def nearest(self, move: Array) -> Array:
         """The allowed move that is nearest to that one."""
-        g, hard = -move / self.sizes / self.sizes, np.full(len(self.active), math.inf)
-        nothing = no_guess(len(move), len(hard))
-        return (self._problem.solve(g, self._limits, hard, nothing) or nothing).d
+        g = -move / self.sizes / self.sizes
+        found = self._problem.solve(g, self._limits, self._hard, self._nothing)
+        return np.zeros(len(move)) if found is None else found.d
 
     def nearest_on_line(self, move: Array) -> Array:
         """`nearest`, but a move that a limit cuts to less than half may turn round."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
 from lmbroyden._constraints.step import ConstrainedStep
 from lmbroyden._fields import schema
 from lmbroyden._termination.criteria import RUNAWAY
@@ -55,10 +56,11 @@ class ConstrainedTermination(Termination):
     def tolerance(self, share: float = FEASIBLE) -> Array:
         """By how much each row may miss."""
         step, share = self.step, max(share * self.criteria.rtol(), ROUNDINGS * self.space.eps)
-        return share * step.row_sizes() + ROUNDINGS * step.rows.rounding(step.at)
+        rounding = step.rows.rounding(step.at)
+        return arrays.plus(arrays.multiple(share, step.row_sizes()), rounding, ROUNDINGS)
 
     def is_feasible(self, c: Array, share: float = FEASIBLE) -> bool:
-        return bool((abs(self.step.rows.excess(c)) <= self.tolerance(share)).all())
+        return self.step.rows.holds(c, self.tolerance(share))
 
     def record_step(self, gain: float, miss: float) -> None:
         """A rise that the search has allowed shows the scale of f as a fall does."""
@@ -66,8 +68,10 @@ class ConstrainedTermination(Termination):
         is_blocked = min(step.search.t, 1.0) * step.direction.removed < BLOCKED_SHARE
         self.blocked = self.blocked + 1 if is_blocked else 0
         super().record_step(abs(gain), miss)
-        misses = step.merit.violations(step.at.c)
-        violation = float((misses / self.tolerance()).max(initial=0.0, where=misses > 0))
+        misses, violation = step.merit.violations(step.at.c), 0.0
+        if arrays.has_any(misses):
+            shares = arrays.masked(arrays.quotient(misses, self.tolerance()), misses)
+            violation = float(arrays.largest(shares))
         if 1 < violation < self.last_violation / 2:  # progress, though the merit may rise
             self.progress.idle = 0
         self.last_violation = violation
@@ -76,7 +80,10 @@ class ConstrainedTermination(Termination):
         step, progress = self.step, self.progress
         if self.is_feasible(step.at.c, min(self.criteria.rtol(), FEASIBLE)):
             self.blocked = 0
-            return super().after_step(previous_f)
+            decision = super().after_step(previous_f)
+            # Each search may go 1e66 times as far, so a few more would overflow.
+            is_runaway = decision is Action.SEARCH and self.criteria.has_stepped(RUNAWAY)
+            return Reason.UNBOUNDED if is_runaway else decision
         if step.direction.removed < BLOCKED_SHARE:
             self.blocked = MOST_BLOCKED
         if not step.slope < 0 or self.blocked >= MOST_BLOCKED or progress.is_idle():

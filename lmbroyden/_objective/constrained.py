@@ -89,7 +89,7 @@ class ConstrainedProblem(Problem):
         built["constraints"] = Recorded(constraints.given)
         built["multipliers"] = constraints.split(driver.step.multipliers)
         built["history"]["constr_violation"] = np.array(driver.violations)
-        if summary.reason in (Reason.STALLED, Reason.NONSMOOTH) and constraints.functions():
+        if summary.reason in (Reason.STALLED, Reason.NONSMOOTH) and constraints.functions:
             built["message"] += KINKS
         if names := self._blamed(summary.reason, point):
             listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -100,7 +100,7 @@ class ConstrainedProblem(Problem):
         if reason is Reason.NON_FINITE_START and point.values is not None:
             at = point.values
             with np.errstate(all="ignore"):
-                return self.constraints.names(~np.isfinite(at.c if at.J is None else at.terms))
+                return self.constraints.names(~np.isfinite(at.c if at.J is None else at.terms()))
         if self.driver.blamed is None or reason not in MESSAGES:
             return []
         marks = self.driver.blamed > 0
@@ -121,7 +121,7 @@ class ConstrainedProblem(Problem):
     def save(self) -> dict[str, Any]:
         constraints, stored = self.constraints, super().save()
         stored["constraints.limits"] = np.array([constraints.lower, constraints.upper])
-        stored["constraints.methods"] = [part.method for part, _ in constraints.functions()]
+        stored["constraints.methods"] = [part.method for part, _ in constraints.functions]
         stored["constraints.has_box"] = self.box is not None
         return stored | {key: state.plain(value) for key, value in saving.save(self.driver).items()}
 
@@ -182,6 +182,6 @@ def restore(
         has_box = entries.value("constraints.has_box", schema.flag)
     if (at := driver.current.values) is not None and at.J is not None:
         c = constraints.values(at.x)
-        for name in constraints.names(abs(c - at.c) > SAME * at.terms + 10 * constraints.noise):
+        for name in constraints.names(abs(c - at.c) > SAME * at.terms() + 10 * constraints.noise):
             raise ValueError(f"constraints are not those of the run: {name} has other values")
     return ConstrainedProblem(driver, constraints, driver.box if has_box else None)

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from lmbroyden import _checks
 from lmbroyden._checks import Array
-from lmbroyden._constraints.rows import Matrix
+from lmbroyden._constraints import arrays
+from lmbroyden._constraints.arrays import Matrix
 from lmbroyden._matrix.sparse.pattern import as_sparse
 from lmbroyden._objective import autodiff
 from lmbroyden._objective.differences import SCHEMES
@@ -21,6 +22,8 @@ from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors.space import Box
 
 METHODS = ("given", "automatic", *SCHEMES)
+PLAIN = np.ndarray, np.float64, float
+"""The usual types of a value, which need no conversion."""
 
 
 class ConstraintFunction:
@@ -47,10 +50,14 @@ class ConstraintFunction:
 
     def _export(self, x: Array) -> Any:
         space = self._variables.space
-        return self._variables.export(x if x.dtype == complex else space.copy(space.adopt("x", x)))
+        if x.dtype != complex:
+            x = space.copy(x if space.dtype == x.dtype else space.adopt("x", x))
+        return self._variables.export(x)
 
     def _call(self, x: Array) -> Array:
         out = self._fun(self._export(x), *self._args)
+        if type(out) in PLAIN and (plain := np.asarray(out)).dtype == x.dtype:
+            return plain
         is_list = isinstance(out, list | tuple)  # of numbers, tensors or arrays of any lengths
         pieces = [_checks.as_numpy(each).ravel() for each in (out if is_list else [out])]
         if any(each.dtype == bool for each in pieces):
@@ -64,10 +71,10 @@ class ConstraintFunction:
         return np.asarray(out)
 
     def values(self, x: Array) -> Array:
-        if np.array_equal(x, self._first[0]):
+        if x.dtype != complex and arrays.are_equal(x, self._first[0]):
             return self._first[1]
         c = self._call(x).flatten()
-        if c.size != math.prod(self.shape):
+        if len(c) != len(self._first[1]):
             raise ValueError(
                 f"{self.name} returned {c.size} values, but {math.prod(self.shape)} at the start"
             )
@@ -120,8 +127,10 @@ class ConstraintFunction:
 
     def _read(self, given: Any, m: int) -> Matrix:
         """A matrix over the flat x, or x's own form with a first axis for the rows."""
-        variables, what = self._variables, f"The Jacobian of {self.name}"
-        n, first = variables.space.size, variables.kinds[0]
+        variables, n = self._variables, len(self._first[0])
+        if type(given) is np.ndarray and given.shape == (m, n) and given.dtype == float:
+            return given
+        what, first = f"The Jacobian of {self.name}", variables.kinds[0]
         if isinstance(given, LinearOperator):
             raise TypeError(f"{what} must be a dense or sparse matrix, not an operator")
         if (sparse := as_sparse(what, given)) is not None:
@@ -135,6 +144,8 @@ class ConstraintFunction:
 
     def _block(self, what: str, given: Any, m: int, shape: tuple[int, ...]) -> Array:
         block, size = _checks.real_array(what, given), math.prod(shape)
+        if m == 1 and block.shape == shape:
+            return block.reshape(m, size)
         long = [
             [k for k in each if k != 1] for each in ((m, size), (m, *shape), self.shape + shape)
         ]

@@ -12,7 +12,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from lmbroyden import _checks
 from lmbroyden._checks import Array
-from lmbroyden._constraints.rows import Matrix, Rows, entries_of, stack
+from lmbroyden._constraints import arrays
+from lmbroyden._constraints.arrays import Matrix
+from lmbroyden._constraints.rows import Rows, stack
 from lmbroyden._matrix.sparse.pattern import Mask, as_sparse
 from lmbroyden._objective.constraint_function import ConstraintFunction
 from lmbroyden._objective.objective import read_args
@@ -58,11 +60,11 @@ class Linear:
         if A.ndim != 2 or A.shape[1] != n:
             raise ValueError(f"A of {name} has shape {A.shape}, but there are {n} variables")
         self.name, self.shape, self.matrix = name, A.shape[:1], stack([A.astype(float)])
-        if not np.isfinite(entries_of(self.matrix)).all():
+        if not arrays.is_finite(self.matrix):
             raise ValueError(f"A of {name} has NaN or inf in it")
 
     def values(self, x: Array) -> Array:
-        return np.asarray(self.matrix @ x)
+        return arrays.times(self.matrix, np.ascontiguousarray(x))
 
     def jacobian(self, x: Array, c: Array, widths: Array) -> Matrix:
         return self.matrix
@@ -81,26 +83,24 @@ class ConstraintRows(Rows):
         self.parts: list[Linear | ConstraintFunction] = [part for part, _, _ in read]
         lower, upper = (np.concatenate([each[side] for each in read]) for side in (1, 2))
         self.sizes = [math.prod(part.shape) for part in self.parts]
-        self._starts = [0, *itertools.accumulate(self.sizes)]
-        is_linear = np.repeat([isinstance(part, Linear) for part in self.parts], self.sizes)
-        super().__init__(lower, upper, is_linear, variables.space.eps)
-        self._constant = stack([p.matrix for p in self.parts]) if not self.functions() else None  # type: ignore[union-attr]
-        self.note_methods()
-
-    def functions(self) -> list[tuple[ConstraintFunction, slice]]:
+        ends = list(itertools.accumulate(self.sizes))
+        self._spans = list(zip(self.parts, map(slice, [0, *ends], ends), strict=True))
+        self.functions = [(p, rows) for p, rows in self._spans if isinstance(p, ConstraintFunction)]
         """The constraints that are not linear, each with its rows."""
-        spans = map(slice, self._starts, self._starts[1:])
-        pairs = zip(self.parts, spans, strict=True)
-        return [(part, rows) for part, rows in pairs if isinstance(part, ConstraintFunction)]
+        is_linear = np.array([isinstance(part, Linear) for part in self.parts]).repeat(self.sizes)
+        super().__init__(lower, upper, is_linear, variables.space.eps)
+        self._constant = stack([p.matrix for p in self.parts]) if not self.functions else None  # type: ignore[union-attr]
+        self.note_methods()
 
     def note_methods(self) -> None:
         """Record how each Jacobian is now made."""
-        for part, rows in self.functions():
+        self._methods = [part.method for part, _ in self.functions]
+        for part, rows in self.functions:
             self.accuracy[rows], self.is_given[rows] = part.accuracy(), part.is_code()
 
     def resume(self, limits: Array, methods: list[str]) -> bool:
         """Take up the methods of a stored run. Returns whether these constraints can be its."""
-        parts = [part for part, _ in self.functions()]
+        parts = [part for part, _ in self.functions]
         is_given = [
             [each == "given" for each in side] for side in (methods, [p.method for p in parts])
         ]
@@ -113,7 +113,7 @@ class ConstraintRows(Rows):
 
     def split(self, v: Array) -> list[Array]:
         """An array for each constraint, from an entry for each row."""
-        return np.split(v.copy(), self._starts[1:-1])
+        return [v[rows].copy() for _, rows in self._spans]
 
     def values(self, x: Array) -> Array:
         return np.concatenate([part.values(x) for part in self.parts])
@@ -121,15 +121,15 @@ class ConstraintRows(Rows):
     def jacobian(self, x: Array, c: Array, widths: Array) -> Matrix:
         if self._constant is not None:
             return self._constant
-        pairs = zip(self.parts, self.split(c), strict=True)
-        blocks = [part.jacobian(x, own, widths) for part, own in pairs]
-        self.note_methods()
+        blocks = [part.jacobian(x, c[rows], widths) for part, rows in self._spans]
+        if "automatic" in self._methods:  # which may have been given up
+            self.note_methods()
         return stack(blocks)
 
     def refine(self, wrong: Mask | None = None) -> bool:
         changed = [
             part.refine() if wrong is None else wrong[rows].any() and part.distrust()
-            for part, rows in self.functions()
+            for part, rows in self.functions
         ]
         self.note_methods()
         return any(changed)
@@ -190,4 +190,4 @@ def _limit(name: str, given: Any, shape: tuple[int, ...]) -> Array:
     limit = _checks.real_array(name, given)
     if limit.size != 1 and limit.shape not in (shape, (math.prod(shape),)):
         raise ValueError(f"{name} has shape {limit.shape}, but its values have shape {shape}")
-    return np.resize(limit, math.prod(shape))
+    return limit.ravel().repeat(math.prod(shape) if limit.size == 1 else 1)

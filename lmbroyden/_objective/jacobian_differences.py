@@ -11,7 +11,7 @@ import scipy.sparse
 
 from lmbroyden import _checks
 from lmbroyden._checks import Array
-from lmbroyden._constraints.rows import Matrix
+from lmbroyden._constraints.arrays import Matrix
 from lmbroyden._matrix.sparse.pattern import Indices, as_sparse
 from lmbroyden._vectors.space import Box
 

@@ -5,10 +5,13 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from lmbroyden._constraints.kkt import System, Systems, WindowMetric
+from lmbroyden._constraints import subproblem
+from lmbroyden._constraints.arrays import scaled
+from lmbroyden._constraints.kkt import System, Systems
+from lmbroyden._constraints.metric import WindowMetric
+from lmbroyden._constraints.ordering import Orderings
 from lmbroyden._constraints.program import no_guess
-from lmbroyden._constraints.rows import Values, scaled
-from lmbroyden._constraints.subproblem import Subproblem
+from lmbroyden._constraints.rows import Rows, Values, compact
 from lmbroyden._matrix.storage import Secant
 from lmbroyden._matrix.window_storage import WindowStorage
 from lmbroyden._policies import resolve
@@ -41,8 +44,9 @@ def check_system(policy, n, m, is_sparse, initial):
     pinned, added, softness = rng.random(n) < 0.2, rng.random(n), rng.random(m)
     softness[: n // 4] = 0
     r, b, given = rng.normal(size=n), rng.normal(size=m), rng.normal(size=n) * pinned
-    systems = Systems(metric, scipy.sparse.csr_array(J) if is_sparse else J, np.full(m, 1e-14))
-    move = System(systems, pinned, np.arange(m), added, softness).solve(r, b, given, 1)
+    stored = compact(scipy.sparse.csr_array(J) if is_sparse else J)
+    systems = Systems(metric, stored, np.full(m, 1e-14), Orderings())
+    move = System(systems, pinned, np.ones(m, bool), added, softness).solve(r, b, given, 1)
     assert_allclose(move.Bd, B @ move.d, atol=1e-8)
     assert_allclose((move.Bd + added * move.d + move.multipliers @ J - r)[~pinned], 0, atol=1e-8)
     assert_allclose(J @ move.d - softness * move.multipliers, b, atol=1e-8)
@@ -63,7 +67,8 @@ def test_each_way_to_factor(n, m, is_sparse, kind):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_solution_meets_the_conditions_of_the_elastic_program(seed):
+@pytest.mark.parametrize("method", ["active sets", "interior"])
+def test_the_solution_meets_the_conditions_of_the_elastic_program(seed, method, monkeypatch):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(2, 15), rng.integers(1, 25)
     (metric, B), at = window(rng, n), Values(np.zeros(n), np.zeros(m))
@@ -72,11 +77,18 @@ def test_the_solution_meets_the_conditions_of_the_elastic_program(seed):
     box = Box(-rng.choice([0, 1, np.inf], n), rng.choice([0, 1, np.inf], n))
     lower = rng.normal(size=m)
     limits, prices = Box(lower, lower + rng.choice([0, 1, np.inf], m)), rng.uniform(0.1, 10, m)
-    problem = Subproblem(metric, at, box, np.zeros(m), np.full(m, 1e-15))
+    rows = Rows(limits.lower, limits.upper, np.ones(m, bool), 2e-16)
+    problem = subproblem.Subproblem(metric, rows, at, box, np.full(m, 1e-15))
+    if method == "interior":
+        monkeypatch.setattr(subproblem, "ROUNDS", 0)
+        monkeypatch.setattr(subproblem, "INTERIOR_OVERHEAD", 0)
+    else:
+        monkeypatch.delattr(subproblem, "InteriorPoint")
     with np.errstate(all="ignore"):
-        d, multipliers, *_ = problem.solve(g, limits, prices, no_guess(n, m))
+        found = problem.solve(g, limits, prices, no_guess(n, m))
+    d, multipliers = found.d, found.multipliers
     pull, Jd = g + B @ d + multipliers @ at.J, at.J @ d
     assert_allclose(np.clip(d - pull, box.lower, box.upper), d, atol=1e-7)
     shifted = Jd + multipliers
     expected = np.clip(shifted - np.clip(shifted, limits.lower, limits.upper), -prices, prices)
-    assert_allclose(multipliers[~problem.is_void], expected[~problem.is_void], atol=1e-7)
+    assert_allclose(multipliers[problem.weights > 0], expected[problem.weights > 0], atol=1e-7)

@@ -293,8 +293,8 @@ def test_no_kernel_is_left_out(source):
     )
     assert not dense.__file__.endswith(".py")
     twins = {path.stem for path in PACKAGE.rglob("*.pyx")}
-    # test_records.py and test_sparse.py have the last two.
-    assert twins == {"dense", "native", "records", "substitution"}
+    # test_kernels.py, test_records.py and test_sparse.py have the last four.
+    assert twins == {"dense", "native", "arrays", "lu", "records", "substitution"}
 
 
 @pytest.mark.parametrize("name", KERNELS)

@@ -55,7 +55,6 @@ RULES: dict[str, Any] = {
     "Progress.has_turned_rough": False,
     "Progress.is_flat": False,
     "Progress.is_idle": False,
-    "Estimates.may_be_a_dip": False,
 }
 
 
@@ -90,7 +89,7 @@ class Switchboard:
         package = importlib.import_module("lmbroyden._termination")
         names = [f"_termination.{each.name}" for each in pkgutil.iter_modules(package.__path__)]
         members: dict[str, Any] = {}
-        for name in [*names, "_solver.estimates"]:
+        for name in names:
             members |= vars(importlib.import_module(f"lmbroyden.{name}"))
         for rule in rules:
             owner, method = rule.split(".")

@@ -177,12 +177,15 @@ class CurvatureTest:
             return self._seek_twins(y)
         space, step, criteria = self._space, self._step, self._criteria
         free_slope, slope, energy = space.dots((s, step.g), (s, step.point.g), (s, y))
-        gain = free_slope * (free_slope / energy) if energy > 0 else 0.0
-        if self.products and energy > 0:
-            self._note_valley(s, energy)
+        # Where f does not curve upwards, the move itself, or its opposite, gains its slope.
+        t = -free_slope / energy if energy > 0 else -1.0 if free_slope > 0 else 1.0
+        gain = -t * free_slope if energy > -math.inf else 0.0
         notable = criteria.notable_gain()
-        if gain > max(SLACK * min(-step.slope, notable), SLACK * criteria.floor(), notable):
-            newton = s * (-free_slope / energy)
+        falls = gain > max(SLACK * min(-step.slope, notable), SLACK * criteria.floor(), notable)
+        if self.products and (energy > 0 or falls):
+            self._note_valley(s, abs(energy))
+        if falls:
+            newton = s * t
             step.add_pair(s, y, criteria.progress.steps)
             if not -step.slope > gain / 2:  # beside its B0, the matrix took the pair for rounding
                 step.d[:] = newton

@@ -13,6 +13,7 @@ from lmbroyden._step.active_set import ActiveSet
 from lmbroyden._step.line_search import WolfeSearch
 from lmbroyden._step.probe import Probe
 from lmbroyden._step.step import Step
+from lmbroyden._termination.curvature import Finding
 from lmbroyden._termination.decisions import Action, Trigger
 from lmbroyden._termination.stationarity import Shape, Stationarity, shape_over
 from lmbroyden._termination.termination import Termination
@@ -47,7 +48,7 @@ class Scene:
         active = box and ActiveSet(self.space, box, matrix)
         self.step = Step(self.space, box, matrix, WolfeSearch(1e-4, 0.9, 20), max_step, active)
         self.termination = termination = Termination(self.space, box, self.step, max_step, True)
-        self.criteria, self.examination = termination.criteria, termination.check()
+        self.criteria, self.convergence = termination.criteria, termination.check()
         given = {"rtol": None, "gtol": None, "ftol": None, "ftarget": -math.inf} | options
         termination.set_tolerances(**given)
         self.first_f = self.stand_at(shift + CENTRE + AWAY).f
@@ -89,7 +90,7 @@ class Scene:
 
     def first_order(self):
         """The test after its probe, and the shape of f over that."""
-        curvature = self.examination.curvature
+        curvature = self.convergence.curvature
         curvature.start()
         probe = self.probe(curvature.place)
         shape = shape_over(self.space, self.box, self.step.point, probe, self.criteria.noise)
@@ -97,7 +98,7 @@ class Scene:
         return Stationarity(self.space, self.step, self.criteria, response), shape
 
     def check(self):
-        check = self.examination.gradient_check
+        check = self.convergence.gradient_check
         check.start(False)
         assert any(check.record(self.probe(check.place)) for _ in range(10))
         return check
@@ -317,7 +318,7 @@ def test_only_a_verdict_on_x_is_overturned_and_only_by_a_real_gain():
     assert not is_overturned(Reason.UNBOUNDED, f - 1e-3)
 
 
-# The examination.
+# The convergence.
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
@@ -371,3 +372,14 @@ def test_a_minimum_short_of_gtol_is_no_success():
     for tolerances, reason in (({}, Reason.PRECISION), ({"gtol": 0.0}, Reason.GTOL_UNREACHABLE)):
         scene = Scene(1e-13, **tolerances)
         assert [scene.examine(Trigger.STUCK)[0] for _ in range(3)][-1] is reason
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("curvature", [0.0, -1e-12])
+def test_a_probe_with_a_clear_slope_and_no_curvature_shows_the_way_down(sign, curvature):
+    """So it is along a narrow valley, whose own curvature is lost in the error of differences."""
+    scene = Scene(1e-3, model=1e12 * CURVATURES)  # the matrix knows of no gain
+    test, s = scene.convergence.curvature, sign * AWAY
+    test.start()
+    assert test.judge(s.copy(), curvature * s) is Finding.VALLEY
+    assert_allclose(scene.step.d, -AWAY)

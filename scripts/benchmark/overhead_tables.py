@@ -13,8 +13,8 @@ from scripts.benchmark.whole_runs import FLOOR
 METHOD = (
     f"Whole runs on a chain of springs, of {ITERATIONS} iterations unless the solver ends sooner, "
     "with one thread and default options, but for those named. Set-up and the result are included "
-    "and the objective is not. The defaults measure B0 on so sparse a problem, and so short a run "
-    "does not repay its factor. "
+    "and the objective is not. On all but the shortest chains the defaults measure B0, which costs "
+    "time in each evaluation and saves most of them in a run that goes to its end. "
     f"Each time is the best of {MIN_ROUNDS} or more rounds in which the solvers take turns."
 )
 

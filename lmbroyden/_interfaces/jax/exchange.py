@@ -28,10 +28,11 @@ except ImportError as error:
     ) from error
 
 Host = Callable[..., tuple[Any, Any, Any]]
-"""`host(ticket, told, x0, *settings)` returns `(ticket, as_words(x), report)`, all in NumPy.
+"""`host(ticket, told, *settings)` returns `(ticket, as_words(x), report)`, all in NumPy.
 
-The ticket is the number of the run, `told` holds f and then g at the last x, and the settings are
-the options that are arrays on the device."""
+The ticket is the number of the run, and the settings are the options that are arrays on the device.
+`told` holds f and then g at the last x. At first it has x0 in the place of g, since every operand
+is copied from a GPU at every call."""
 
 REPORT = ("reason", "nit", "nfev")
 
@@ -39,15 +40,15 @@ _exchange = Primitive("lmbroyden_exchange")
 _exchange.multiple_results = True
 
 
-def exchange(host: Host, ticket: Any, told: Any, x0: Any, *settings: Any) -> Sequence[Any]:
-    """Call `host`, once for a whole batch.
+def exchange(host: Host, ticket: Any, told: Any, dtype: Any, *settings: Any) -> Sequence[Any]:
+    """Call `host`, once for a whole batch. `dtype` is that of x.
 
     Each `vmap` puts an axis in front of every array but the ticket. In `settings`, the axis has
     length 1 if that `vmap` does not map the setting.
     """
-    bind = functools.partial(_exchange.bind, host=host)
-    ticket, words, report = on_every_device(bind)(ticket, told, x0, *settings)
-    return ticket, jax.lax.bitcast_convert_type(words, x0.dtype).reshape(x0.shape), report
+    bind = functools.partial(_exchange.bind, host=host, dtype=dtype)
+    ticket, words, report = on_every_device(bind)(ticket, told, *settings)
+    return ticket, jax.lax.bitcast_convert_type(words, dtype), report
 
 
 def as_words(x: Any) -> Any:
@@ -56,35 +57,36 @@ def as_words(x: Any) -> Any:
     JAX rounds a callback's float64 results to float32 unless x64 is enabled in the thread that
     runs it, and `with jax.enable_x64()` does not reach XLA's threads.
     """
-    return x.view(np.uint32).reshape(_shape_in_words(x))
+    return x.view(np.uint32).reshape(_in_words(x.shape, x.dtype))
 
 
-def _shape_in_words(x: Any) -> tuple[int, ...]:
-    return (*x.shape, 2) if x.dtype == np.float64 else tuple(x.shape)
+def _in_words(shape: tuple[int, ...], dtype: Any) -> tuple[int, ...]:
+    return (*shape, 2) if dtype == np.float64 else shape
 
 
-def _types(ticket: Any, told: Any, x0: Any, *settings: Any, host: Host) -> list[Any]:
-    like_x0 = functools.partial(x0.update, weak_type=False)  # it keeps the batch's sharding
-    words = like_x0(shape=_shape_in_words(x0), dtype=np.dtype(np.uint32))
-    return [ticket, words, like_x0(shape=(*x0.shape[:-1], len(REPORT)), dtype=np.dtype(np.int32))]
+def _types(ticket: Any, told: Any, *settings: Any, host: Host, dtype: Any) -> list[Any]:
+    like = functools.partial(told.update, weak_type=False)  # it keeps the batch's sharding
+    *batch, length = told.shape
+    words = like(shape=_in_words((*batch, length - 1), dtype), dtype=np.dtype(np.uint32))
+    return [ticket, words, like(shape=(*batch, len(REPORT)), dtype=np.dtype(np.int32))]
 
 
-def _batch(axis: Any, arrays: Any, dims: Any, *, host: Host) -> tuple[Any, Any]:
+def _batch(axis: Any, arrays: Any, dims: Any, **params: Any) -> tuple[Any, Any]:
     """The ticket stays one number, so the loop's condition does too, and needs no reduction."""
     if all(dim is None for dim in dims):
-        return _exchange.bind(*arrays, host=host), [None] * 3
+        return _exchange.bind(*arrays, **params), [None] * 3
     assert dims[0] is None
     mapped = [
         array[None]
-        if dim is None and k > 2
+        if dim is None and k > 1
         else batching.bdim_at_front(array, dim, axis.size, axis.explicit_mesh_axis)
         for k, (array, dim) in enumerate(zip(arrays, dims, strict=True))
         if k > 0
     ]
-    return _exchange.bind(arrays[0], *mapped, host=host), [None, 0, 0]
+    return _exchange.bind(arrays[0], *mapped, **params), [None, 0, 0]
 
 
-def _lower(context: Any, *operands: Any, host: Host) -> Any:
+def _lower(context: Any, *operands: Any, host: Host, dtype: Any) -> Any:
     # When XLA splits the program over devices, one of them must make the call for all.
     placement = _callback_op_sharding(context.module_context.axis_context, None, context.avals_out)
     return mlir.emit_python_callback(

@@ -40,7 +40,7 @@ def run(
     with no second copy of the objective to compile.
     """
     follows = callable(settings.get("initial"))
-    host = Runs(options, list(settings), follows, jax.local_device_count())
+    host = Runs(x0.dtype, options, list(settings), follows, jax.local_device_count())
     if follows and "bounds" in settings:
         x0 = jnp.clip(x0, *settings["bounds"])
     wide, axes = np.promote_types(f_dtype, x0.dtype), varying_axes(x0)
@@ -48,11 +48,11 @@ def run(
     def advance(state: Any) -> Any:
         ticket, told, x, _, notes = state
         values = [value(x) if callable(value) else value for value in settings.values()]
-        ticket, x, report = exchange(host, ticket, told, x0, *values)
+        ticket, x, report = exchange(host, ticket, told, x0.dtype, *values)
         f, g, notes = evaluate(x, notes)
         return ticket, jnp.append(f.astype(wide), g.astype(wide)), x, report, notes
 
-    ticket, told = jnp.int32(NEW), jnp.zeros(1 + x0.size, wide)
+    ticket, told = jnp.int32(NEW), jnp.pad(x0.astype(wide), (1, 0))
     report = jnp.zeros(len(REPORT), jnp.int32)
     start = vary((ticket, told, x0, report, notes), axes)
     with jax.disable_jit(False):  # a loop in Python would open the run before it saw f's batch

@@ -44,16 +44,15 @@ class Program:
 
     def fingerprint(self, x: Sequence[Any], parameters: Sequence[Any], *, slopes: bool) -> Any:
         """Equal for programs that give the same values and, with `slopes`, the same derivatives."""
-        if not (slopes and _has_rules(self._closed)):
+        if not (slopes and any(map(_has_rules, self._closed.eqns))):
             return fingerprint(self._closed)
-        gradient = jax.grad(lambda x, parameters: self(x, parameters)[0])
-        found = [self._closed, jax.make_jaxpr(gradient)(x, parameters)]
-        if any(isinstance(each, jax.core.Tracer) for each in (*x, *parameters)):
-            try:
-                found.append(self._second_derivatives(x, parameters))
-            except (NotImplementedError, TypeError, ValueError):
-                return object()  # there are none, which is an error only if a solve needs them
-        return fingerprint(found)
+        try:
+            rules = tuple(_rules(self._closed.jaxpr, len(x)))
+            is_traced = any(isinstance(each, jax.core.Tracer) for each in (*x, *parameters))
+            second = self._second_derivatives(x, parameters) if is_traced else None
+        except (NotImplementedError, TypeError, ValueError):
+            return object()  # a derivative is missing, which is an error only if a solve needs it
+        return fingerprint(self._closed), rules, fingerprint(second)
 
     def _second_derivatives(self, x: Sequence[Any], parameters: Sequence[Any]) -> Any:
         """A program with every rule that the derivative of a solution may call."""
@@ -111,11 +110,56 @@ def _split(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     return [leaf for leaf in leaves if is_array(leaf)], rebuild
 
 
-def _has_rules(jaxpr: Any) -> bool:
-    return any(
-        not RULES.isdisjoint(eqn.params) or any(map(_has_rules, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
+# Rules of differentiation. To trace the whole gradient for them would take ten times a small fit.
+
+_derivatives: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+"""By the inner program, or by the function that traces a rule once and keeps it. Where `jit` has
+cached those, as for `jnp.logaddexp`, they are the same objects at each trace."""
+
+
+def _has_rules(eqn: Any) -> bool:
+    inner = (each for jaxpr in jaxprs_in_params(eqn.params) for each in jaxpr.eqns)
+    return not RULES.isdisjoint(eqn.params) or any(map(_has_rules, inner))
+
+
+def _rules(jaxpr: Any, count: int) -> Iterator[Hashable]:
+    """The fingerprint of the derivative of each operation that has rules, and depends on x.
+
+    x is the last `count` inputs.
+    """
+    moving = set(jaxpr.invars[-count:])
+    for eqn in jaxpr.eqns:
+        inputs = list(dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal)))
+        if moving.isdisjoint(inputs) or eqn.primitive.name == "stop_gradient":
+            continue
+        outputs = [v for v in eqn.outvars if _is_inexact(v.aval)]
+        if outputs and _has_rules(eqn):
+            inner = getattr(eqn.params.get("jvp_jaxpr_fun"), "f", eqn.params.get("jaxpr"))
+            known = {} if inner is None else _derivatives.setdefault(inner, {})
+            key = tuple(not isinstance(v, Literal) and v in moving for v in eqn.invars)
+            if key not in known:
+                alone = jaxpr.replace(invars=inputs, outvars=outputs, eqns=[eqn])
+                known[key] = fingerprint(_pullback(alone, [v in moving for v in inputs]))
+            yield known[key]
+        moving.update(outputs)
+
+
+def _is_inexact(aval: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(getattr(aval, "dtype", int), np.inexact))
+
+
+def _pullback(jaxpr: Any, moves: list[bool]) -> Any:
+    """A program with the derivative in reverse mode, by the inputs that move."""
+    function = jaxpr_as_fun(ClosedJaxpr(jaxpr, ()))
+
+    def pull(*inputs: Any) -> Any:
+        def of_moving(moving: Any) -> Any:
+            return function(*(moving.get(i, fixed) for i, fixed in enumerate(inputs)))
+
+        outputs, back = jax.vjp(of_moving, {i: v for i, v in enumerate(inputs) if moves[i]})
+        return back(outputs)
+
+    return jax.make_jaxpr(pull)(*(v.aval for v in jaxpr.invars))
 
 
 # Fingerprints.

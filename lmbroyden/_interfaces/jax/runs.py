@@ -54,32 +54,40 @@ def is_among(code: Any, reasons: Iterable[Reason]) -> Any:
 
 def begin(x0: Any, given: dict[str, Any]) -> Sequence[Problem]:
     """A problem for each row of x0. `bounds` and `l1` have a row for each, if they are given."""
-    given, (count, n), dtype = dict(given), x0.shape, x0.dtype
-    kind = NumpyArray("x0", (n,), "float64" if dtype == np.float64 else "float32")
-    variables = Variables(memory_space(n, dtype.type), [kind], rows=(count,))
+    given, variables = dict(given), _variables(*x0.shape, x0.dtype)
     if "bounds" in given:
         given["bounds"] = Bounds(given["bounds"][:, 0], given["bounds"][:, 1])
     return begin_members(variables, x0, given.pop("l1", None), given, False, ())
+
+
+@functools.lru_cache(maxsize=16)
+def _variables(count: int, n: int, dtype: Any) -> Variables:
+    """Runs can share them, since they never change."""
+    kind = NumpyArray("x0", (n,), dtype.name)
+    return Variables(memory_space(n, dtype.type), [kind], rows=(count,))
 
 
 class Runs:
     """The host of one loop. It may be executed many times at once, by threads or by devices."""
 
     def __init__(
-        self, options: dict[str, Any], names: list[str], follows: bool, devices: int
+        self, dtype: Any, options: dict[str, Any], names: list[str], follows: bool, devices: int
     ) -> None:
         """`names` are those of the settings: the options whose values come from the device. If B0
         `follows` x, the setting `initial` is its value at the x that was last evaluated."""
         self._options, self._names, self._follows, self._devices = options, names, follows, devices
+        self._dtype = dtype
         self._open: dict[int, _Execution] = {}
         self._tickets, self._lock = itertools.count(), threading.Lock()
 
-    def __call__(self, ticket: Any, told: Any, x0: Any, *settings: Any) -> tuple[Any, Any, Any]:
+    def __call__(self, ticket: Any, told: Any, *settings: Any) -> tuple[Any, Any, Any]:
         # A run is out of the table while it works. So one that raises is freed, and the table is
         # in the order of last use.
         if (number := ticket.item()) == NEW:
             named = dict(zip(self._names, settings, strict=True))
-            run = _Execution(x0, self._options, named, self._follows)
+            run = _Execution(
+                told[..., 1:].astype(self._dtype, order="C"), self._options, named, self._follows
+            )
             number = self._admit()
             ticket = np.array(number, np.int32)
         elif (found := self._open.pop(number, None)) is None:
@@ -107,10 +115,11 @@ class _Execution:
     """One execution of the loop: a problem for each member of the batch."""
 
     def __init__(
-        self, x0: Any, options: dict[str, Any], settings: dict[str, Any], follows: bool
+        self, x: Any, options: dict[str, Any], settings: dict[str, Any], follows: bool
     ) -> None:
-        batch, n = x0.shape[:-1], x0.shape[-1]
-        x, self.report = x0.copy(), np.zeros((*batch, len(REPORT)), np.int32)
+        """It takes x over, which holds the starts."""
+        batch, n = x.shape[:-1], x.shape[-1]
+        self.report = np.zeros((*batch, len(REPORT)), np.int32)
         self._rows, self.words = x.reshape(-1, n), as_words(x)
         if follows:
             given = settings["initial"]
@@ -153,6 +162,8 @@ def _members(
     """x0 has a row for each member. A setting has the axes of the batch, or axes of length 1."""
     if not len(x0):
         return []
+    if not settings:
+        return begin(x0, options)
     if (settings := dict(settings)).pop(IS_AMBIGUOUS, np.False_).any():
         raise ValueError(TWO_MEANINGS)
     rows, is_shared = {}, True
@@ -163,7 +174,7 @@ def _members(
         is_shared &= name in BY_ROW or value.size == math.prod(shape)
     # NaN in a setting fails its member as NaN in the start does, and must not stop the others.
     spoiled = [np.isnan(value).reshape(len(x0), -1).any(axis=1) for value in rows.values()]
-    is_spoiled = np.any(spoiled, axis=0) if rows else np.zeros(len(x0), bool)
+    is_spoiled = np.any(spoiled, axis=0)
 
     def group(i: int, stop: int) -> Sequence[Problem]:
         if is_spoiled[i]:

@@ -160,3 +160,40 @@ def test_the_data_of_a_function_goes_when_the_function_does(is_jitted):
         fit()
     gc.collect()
     assert data() is None
+
+
+@pytest.mark.parametrize("place", ["alone", "in a scan", "in a new jit"])
+def test_a_backward_rule_is_read_anew_wherever_it_stands(place, compilations):
+    """The values stay the same, so the rule alone decides where the gradient is zero."""
+
+    @jax.custom_vjp
+    def bowl(z):
+        return z**2
+
+    bowl.defvjp(lambda z: (z**2, z), lambda z, dz: (2 * (z - offset) * dz,))
+    fun = {
+        "alone": bowl,
+        "in a scan": lambda x: jax.lax.map(lambda z: bowl(z), x[None])[0],
+        "in a new jit": lambda x: jax.jit(lambda z: bowl(z))(x),
+    }[place]
+    for offset, is_new in ((1.0, True), (1.0, False), (2.0, True)):
+        compilations.clear()
+        assert minimize(fun, 1.0, gtol=1e-9, maxiter=0).success == (offset == 1)
+        assert bool(compilations) == is_new
+
+
+def test_a_repeated_fit_traces_no_rule_that_jax_has_traced_for_good(monkeypatch):
+    def fun(x):
+        return jax.nn.softplus(x) + jnp.logaddexp(x, 0) - x
+
+    minimize(fun, 1.0)
+    monkeypatch.setattr("lmbroyden._interfaces.jax.programs._pullback", pytest.fail)
+    assert minimize(fun, 2.0).x == pytest.approx(0, abs=1e-6)
+
+
+def test_an_operation_with_no_derivative_may_stand_behind_stop_gradient():
+    def fun(x):
+        settled = jax.lax.while_loop(lambda z: z > 1, lambda z: jax.nn.relu(z - 9), x)
+        return (x - 3) ** 2 + jax.lax.stop_gradient(settled)
+
+    assert minimize(fun, 2.0).x == pytest.approx(3)

@@ -37,6 +37,8 @@ pictures: .venv/extra-plot
 TIMED = coupled cutest applications verdicts networks ablations overhead constraints speed jax \
 	policies paper pinn_torch
 COUNTED = posed stopping-rules hosts ase deepxde l1 errors demo
+# This one is measured only if PAGES names it. It needs PyTorch and JAX with CUDA.
+ON_A_GPU = gpu
 PAGES = $(TIMED) $(COUNTED)
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 measure = $(or $(measure-$1),-m scripts.benchmark --fresh --page $1)
@@ -45,6 +47,7 @@ measure-constraints = -m scripts.constrained --fresh
 measure-deepxde = scripts/deepxde_pinn.py
 measure-demo = scripts/compare_policies.py --out results/pictures/convergence_demo.png
 measure-errors = -m scripts.compare_errors --write
+measure-gpu = -m scripts.gpu_calls
 measure-hosts = -m scripts.hosts
 measure-jax = -m scripts.jax_peers
 measure-l1 = -m scripts.sparse_fits
@@ -54,12 +57,13 @@ measure-policies = -m scripts.policy_costs
 measure-speed = -m scripts.whole_calls
 measure-stopping-rules = -m scripts.ablate_stopping --sample 25 --write
 
-# PAGES="coupled l1" measures only those. JAX alone gets every core, as its peers expect.
+# PAGES="coupled l1" measures only those. Only jax and gpu get every core, as peers expect.
 benchmark: .venv/extra-bench .venv/scimba
-	$(if $(filter-out $(TIMED) $(COUNTED),$(PAGES)),$(error PAGES must be among: $(TIMED) $(COUNTED)))
+	$(if $(filter-out $(TIMED) $(COUNTED) $(ON_A_GPU),$(PAGES)),\
+		$(error PAGES must be among: $(TIMED) $(COUNTED) $(ON_A_GPU)))
 	$(PY) -m pip install --quiet --no-compile --constraint .ci/constraints.txt botorch deepxde
-	$(foreach page,$(filter $(TIMED),$(PAGES)),\
-		$(if $(filter jax,$(page)),,$(ONE_THREAD)) $(PY) $(call measure,$(page)) &&) true
+	$(foreach page,$(filter $(TIMED) $(ON_A_GPU),$(PAGES)),\
+		$(if $(filter jax gpu,$(page)),,$(ONE_THREAD)) $(PY) $(call measure,$(page)) &&) true
 	printf '%s\n' $(foreach page,$(filter $(COUNTED),$(PAGES)),'$(call measure,$(page))') \
 		| $(ONE_THREAD) xargs -r -L 1 -P 2 $(PY)
 

@@ -1,6 +1,6 @@
 """Time whole calls on a GPU beside their peers, and write results/gpu.md.
 
-python -m scripts.gpu_calls                 # about two minutes. Keep the machine otherwise idle
+python -m scripts.gpu_calls                 # a minute or two. Keep the machine otherwise idle
 python -m scripts.gpu_calls --only Network  # only print, and only the rows with that word
 """
 
@@ -160,7 +160,8 @@ def page(cells: Sequence[list[str]]) -> str:
         f"copies x and the gradient. These solvers take turns for at least {MIN_ROUNDS} rounds, "
         "and the best round counts. In JAX each solver is compiled whole by `jit`, in float32, "
         "and the best run of half a second counts. The counts are of evaluations, but optax's "
-        "are of iterations. A ratio moves by a tenth or so from one run to the next. "
+        "are of iterations. Most of the time is spent on the host, so a ratio can change "
+        "twofold with the machine. "
         f"`python -m scripts.gpu_calls` wrote this page, with {environment.release()}, PyTorch "
         f"{facts['torch']}, JAX {facts['jax']}, optax {metadata.version('optax')}, SciPy "
         f"{facts['scipy']} and Python {facts['python']}, on one {jax.devices()[0].device_kind} "

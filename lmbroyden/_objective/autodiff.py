@@ -98,7 +98,7 @@ def jacobian(library: str, function: Callable[[list[Any]], Any], parts: list[Any
 def full_precision() -> Any:
     """A context for JAX, in which a product of float32 matrices uses all their digits.
 
-    On a GPU or a TPU it reads 3 or fewer by default, which no test of convergence survives. A
+    On a GPU it reads about three by default, and a fit then stalls short of its tolerance. A
     precision that the user has chosen, for all products or for one, stays.
     """
     jax = sys.modules["jax"]

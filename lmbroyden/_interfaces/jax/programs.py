@@ -145,7 +145,7 @@ def _rules(jaxpr: Any, count: int) -> Iterator[Hashable]:
 
 
 def _is_inexact(aval: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(getattr(aval, "dtype", int), np.inexact))
+    return bool(jax.numpy.issubdtype(getattr(aval, "dtype", int), np.inexact))
 
 
 def _pullback(jaxpr: Any, moves: list[bool]) -> Any:

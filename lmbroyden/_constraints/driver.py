@@ -55,9 +55,9 @@ class ConstrainedDriver(Driver):
     def __init__(
         self, space: Space, x: Vector, box: Box | None, options: Options, rows: Rows
     ) -> None:
-        self.rows = rows
-        everywhere = Box(space.zeros() - math.inf, space.zeros() + math.inf)
-        super().__init__(space, x, box or everywhere, options)
+        self.rows, self._exactly = rows, arrays.zeros(rows.count)
+        box = box or Box(space.zeros() - math.inf, space.zeros() + math.inf)
+        super().__init__(space, x, box, options)
         self.step.longest_steps = self.termination.criteria.longest_steps
         self.feasible: Point | None = None
         """The feasible point of the lowest objective, with the objective's own f and g."""
@@ -115,22 +115,21 @@ class ConstrainedDriver(Driver):
         self.note_penalty()
         search = self.step.search
         is_rejected = self.phase is SEARCH and change > 0 and not search.needs_slope(change)
-        is_dear = arrays.largest(self.rows.accuracy) > self.rows.eps
-        if math.isfinite(merit) and not (is_rejected and (search.has_penalty or is_dear)):
+        is_dear = is_rejected and arrays.largest(self.rows.accuracy) > self.rows.eps
+        if math.isfinite(merit) and not (is_dear or (is_rejected and search.has_penalty)):
             values.J = self._jacobian(values)
         with Quiet():  # x's tolerance for a nonlinear row says nothing of this point
-            is_inside = not arrays.has_any(
-                arrays.masked(self.rows.excess(values.c), self.rows.is_curved)
-            )
+            is_inside = self.rows.hold(values.c, self._exactly, self.rows.is_curved)
             if is_inside and self.current.is_finite():
                 self._keep_if_feasible(values, self.trial.aux)
         return values.J is not None
 
     def note_penalty(self) -> None:
         """Let the search know whether the merit has a kink between x and the trial point."""
-        with Quiet():
-            if self.phase is SEARCH and self.step.merit.penalty(self.trial.values.c) > 0:
-                self.step.search.has_penalty = True
+        step, c = self.step, self.trial.values.c
+        if self.phase is SEARCH and not step.search.has_penalty:
+            with Quiet():
+                step.search.has_penalty = step.merit.has_kink(c, step.direction.prices)
 
     def _jacobian(self, at: Values) -> Any:
         return self.rows.jacobian(at.x, at.c, self.space.host(self.step.longest_steps))
@@ -167,6 +166,8 @@ class ConstrainedDriver(Driver):
     def _check_jacobian(self, move: Array | None = None) -> Reason | Remedy | None:
         """Along that move from x, or an irregular one."""
         at, box = self.step.at, self.step.box
+        if not arrays.has_any(self.rows.is_given):
+            return None
         if move is None:
             move = jacobian_check.irregular_move(at.x, self.termination.sizes(), box)
         if not (wrong := jacobian_check.wrong_rows(self.rows, at, move, box)).any():

@@ -55,16 +55,15 @@ def wrong_rows(rows: Rows, at: Values, move: Array, box: Box) -> Mask:
     is_wrong, rates = rows.is_given.copy(), []
 
     def miss(length: float) -> Array:
-        x = np.clip(at.x + length * move, box.lower, box.upper)
+        x = np.minimum(np.maximum(at.x + length * move, box.lower), box.upper)
         return np.asarray(rows.values(x) - at.c - at.J @ (x - at.x))
 
+    inexact, rounding = INEXACT * at.norms(move), ROUNDINGS * rows.rounding(at)
     for length in LENGTHS:
-        if not is_wrong.any():
+        if not arrays.has_any(is_wrong):
             return is_wrong
         rates.append(miss(length) / length)
-        is_wrong &= (
-            abs(rates[-1]) > INEXACT * at.norms(move) + ROUNDINGS * rows.rounding(at) / length
-        )
+        is_wrong &= abs(rates[-1]) > inexact + rounding / length
     is_noise = is_wrong & (abs(rates[-1]) > 3 * abs(rates[0])) & np.isfinite(rates[-1])
     rows.noise[:] = np.where(is_noise, np.maximum(rows.noise, abs(rates[-1]) * length), rows.noise)
     is_wrong &= (abs(rates - rates[-1]) <= ALIKE * abs(rates[-1])).all(axis=0)

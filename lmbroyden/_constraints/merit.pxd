@@ -16,6 +16,7 @@ cdef class Merit:
     cpdef violations(self, c)
     cpdef double penalty(self, c) except? -1
     cpdef double slope(self, Values at, direction) except? -1
+    cpdef bint has_kink(self, c, prices) except -1
     cpdef follow(self, multipliers, gained)
     @cython.locals(kept=Py_ssize_t, end=Py_ssize_t)
     cpdef remember(self, Values at)

@@ -63,6 +63,17 @@ class Merit:
             return math.nan
         return float(arrays.dot(self.weights, self.violations(c)))
 
+    def has_kink(self, c: Array, prices: Array) -> bool:
+        """Whether a row that has a weight is violated. A hard one misses only by a solve's error,
+        which must not decide how the search goes."""
+        violations = self.violations(c)
+        violation, weight, price = raw(violations), raw(self.weights), raw(prices)
+        is_violated = False
+        for i in range(self._m):
+            if violation[i] > 0 and weight[i] > 0 and price[i] < math.inf:
+                is_violated = True
+        return is_violated
+
     def slope(self, at: Values, direction: Array) -> float:
         """The derivative of the penalty."""
         excesses, changes, slope = self._rows.excess(at.c), arrays.times(at.J, direction), 0.0
@@ -124,7 +135,7 @@ class MeritSearch(WolfeSearch):
     MORE_STORED = schema.Fields("search", has_penalty=schema.flag, allowed_rise=schema.NUMBER)
 
     has_penalty = False
-    """Whether the penalty has been positive at any point of this search."""
+    """Whether the merit has had a kink at any point of this search."""
     allowed_rise = 0.0
 
     def is_enough(self, change: float) -> bool:

@@ -47,7 +47,8 @@ class Relaxed(Rows):
         self._rows, self._n, soft = rows, n, np.flatnonzero(~hard)
         self.accuracy, self.is_given, self.noise = rows.accuracy, rows.is_given, rows.noise
         places = soft, np.arange(len(soft))
-        self._columns = scipy.sparse.csr_array((-scale[soft], places), (len(hard), len(soft)))
+        shape = len(hard), len(soft)
+        self._columns = stack([scipy.sparse.csr_array((-scale[soft], places), shape)])
         self._last = np.zeros(0), np.zeros(0)
 
     def own_values(self, z: Array) -> Array:
@@ -61,7 +62,9 @@ class Relaxed(Rows):
 
     def jacobian(self, x: Array, c: Array, widths: Array) -> Matrix:
         J = self._rows.jacobian(x[: self._n], self.own_values(x), widths[: self._n])
-        return stack([scipy.sparse.hstack([scipy.sparse.csr_array(J), self._columns], "csr")])
+        if isinstance(J, np.ndarray) and isinstance(self._columns, np.ndarray):
+            return stack([np.hstack([J, self._columns])])
+        return stack([scipy.sparse.hstack(list(map(scipy.sparse.csr_array, (J, self._columns))))])
 
     def refine(self, wrong: Mask | None = None) -> bool:
         return self._rows.refine(wrong)

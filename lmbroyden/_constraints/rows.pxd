@@ -3,6 +3,7 @@ cimport lmbroyden._cmath as math
 from lmbroyden._constraints cimport arrays
 
 cdef arrays.Raw raw
+cdef arrays.Flags flags
 cdef double SPACINGS, LOUDEST
 
 @cython.final
@@ -16,10 +17,10 @@ cdef class Values:
     cpdef lagrangian_gradient(self, multipliers)
 
 cdef class Rows:
-    cdef public object lower, upper, is_linear, is_curved, accuracy, is_given, noise, orderings
+    cdef public object lower, upper, is_linear, is_curved, all, accuracy, is_given, noise, orderings
     cdef readonly Py_ssize_t count
     cdef readonly double eps
     cpdef excess(self, c)
     cpdef double violation(self, c) except? -1
-    cpdef bint holds(self, c, tolerance) except -1
+    cpdef bint hold(self, c, tolerance, among) except -1
     cpdef rounding(self, Values at)

@@ -14,7 +14,7 @@ from lmbroyden._constraints.arrays import Matrix
 from lmbroyden._constraints.ordering import Orderings
 from lmbroyden._matrix.sparse.pattern import Mask
 
-raw = arrays.raw
+raw, flags = arrays.raw, arrays.flags
 
 SMALL_MATRIX = 10_000
 """Up to this many entries, a product with all of them costs less than a call of SciPy's."""
@@ -28,8 +28,11 @@ LOUDEST = 1e-6
 
 def stack(blocks: Sequence[Matrix]) -> Matrix:
     """The blocks, one below the other, in the form that is cheaper to work with."""
-    size = sum([block.shape[0] for block in blocks]) * blocks[0].shape[1]
+    size = sum([b.shape[0] for b in blocks])
+    size *= blocks[0].shape[1]
     if size <= SMALL_MATRIX or sum(map(_count_nonzero, blocks)) > DENSE_SHARE * size:
+        if len(blocks) == 1:
+            return as_dense(blocks[0]).copy()
         return compact(np.concatenate([as_dense(block) for block in blocks]))
     parts = [compact(scipy.sparse.csr_array(b) if isinstance(b, np.ndarray) else b) for b in blocks]
     return parts[0] if len(parts) == 1 else compact(scipy.sparse.vstack(parts))
@@ -98,6 +101,7 @@ class Rows:
     def __init__(self, lower: Array, upper: Array, is_linear: Mask, eps: float) -> None:
         self.lower, self.upper, self.is_linear, self.eps = lower, upper, is_linear, eps
         self.count, self.is_curved = len(lower), ~is_linear
+        self.all = is_linear | self.is_curved
         self.accuracy = arrays.multiple(eps, self.is_curved.astype(float))
         """The relative error of each row of the Jacobian."""
         self.is_given = arrays.mask(self.count)
@@ -128,14 +132,15 @@ class Rows:
     def violation(self, c: Array) -> float:
         return float(arrays.largest(self.excess(c)))
 
-    def holds(self, c: Array, tolerance: Array) -> bool:
-        """Whether no row misses by more than its tolerance."""
-        misses = self.excess(c)
-        miss, allowed = raw(misses), raw(tolerance)
-        is_met = True
+    def hold(self, c: Array, tolerance: Array, among: Mask) -> bool:
+        """Whether no row `among` those misses by more than its tolerance."""
+        value, lower, upper = raw(c), raw(self.lower), raw(self.upper)
+        allowed, counts = raw(tolerance), flags(among)
         for i in range(self.count):
-            is_met = is_met and abs(miss[i]) <= allowed[i]
-        return bool(is_met)
+            miss = max(value[i] - upper[i], lower[i] - value[i])
+            if counts[i] and not miss <= allowed[i]:
+                return False
+        return True
 
     def rounding(self, at: Values) -> Array:
         """A violation this small counts as none."""

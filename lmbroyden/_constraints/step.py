@@ -25,7 +25,7 @@ from lmbroyden._matrix.window_storage import WindowStorage
 from lmbroyden._step.step import Step
 from lmbroyden._vectors.space import Box, Point, Space, Vector
 
-raw, flags = arrays.raw, arrays.flags
+raw = arrays.raw
 
 DAMPING = 0.2
 """Powell's: y is moved towards B s until s'y is this share of s'B s. The Lagrangian need not be
@@ -96,12 +96,13 @@ class ConstrainedStep(Step):
     def _hard_rows(self, sizes: Array) -> Mask:
         rows = self.rows
         tolerances = arrays.plus(self.merit.rounding, sizes, rows.eps)
-        excesses = rows.excess(self.at.c)
-        excess, tolerance, is_linear = raw(excesses), raw(tolerances), flags(rows.is_linear)
-        for i in range(len(sizes)):
-            if is_linear[i] and not abs(excess[i]) <= HOLDS * tolerance[i]:
-                return arrays.mask(len(sizes))
-        return rows.is_linear
+        if rows.hold(self.at.c, arrays.multiple(HOLDS, tolerances), rows.is_linear):
+            return rows.is_linear
+        return arrays.mask(len(sizes))
+
+    def tolerance(self, share: float, roundings: float) -> Array:
+        """That share of each row's size, and that many times its rounding."""
+        return _tolerance(self.rows, self.at, self.row_sizes(), share, roundings)
 
     # The direction.
 
@@ -180,7 +181,8 @@ class ConstrainedStep(Step):
         search, merit = self.search, self.merit
         super().start_line_search(t, noise)
         search.t_max = min(search.t_max, _room(self.rows, merit, self.at, self.box, self._move()))
-        search.t, search.has_penalty = min(search.t, search.t_max), merit.penalty(self.at.c) > 0
+        search.t = min(search.t, search.t_max)
+        search.has_penalty = merit.has_kink(self.at.c, self.direction.prices)
         rise = merit.worst_recent() - self.point.f if self.is_model_step else 0.0
         search.allowed_rise = max(rise, 0.0)
 
@@ -315,6 +317,12 @@ def _row_sizes(at: Values, longest_steps: Array, merit: Merit) -> Array:
     for i in range(len(norms)):
         norm[i] = min(norm[i], most[i])
     return norms
+
+
+def _tolerance(rows: Rows, at: Values, sizes: Array, share: float, roundings: float) -> Array:
+    tolerance = arrays.multiple(share, sizes)
+    arrays.add(tolerance, rows.rounding(at), roundings)
+    return tolerance
 
 
 def _change(rows: Rows, old: Values, new: Values, multipliers: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from lmbroyden._checks import Array
 from lmbroyden._constraints import arrays
 from lmbroyden._constraints.metric import Metric
-from lmbroyden._constraints.program import no_guess
+from lmbroyden._constraints.program import Solution, no_guess
 from lmbroyden._constraints.rows import Rows, Values
 from lmbroyden._constraints.subproblem import Subproblem
 from lmbroyden._matrix.sparse.pattern import Mask
@@ -62,21 +62,28 @@ class Tangent:
         return math.sqrt(arrays.dot(scaled := move / self.sizes, scaled))
 
     def is_a_point(self) -> bool:
+        if arrays.count(self.pinned) + arrays.count(self._held) < len(self.sizes):
+            return False
         write_weights(Space(len(self.sizes)), weights := np.empty(len(self.sizes)))
         return self._length(self._projected(weights * self.sizes)) < NO_ROOM
 
     def nearest(self, move: Array) -> Array:
         """The allowed move that is nearest to that one."""
+        return self._nearest(move).d
+
+    def _nearest(self, move: Array) -> Solution:
         g = -move / self.sizes / self.sizes
         found = self._problem.solve(g, self._limits, self._hard, self._nothing)
-        return np.zeros(len(move)) if found is None else found.d
+        return found or no_guess(len(move), len(self.active))
 
     def nearest_on_line(self, move: Array) -> Array:
         """`nearest`, but a move that a limit cuts to less than half may turn round."""
-        whole, forward = self._projected(move), self.nearest(move)
-        if self._length(forward) >= self._length(whole) / 2:
-            return forward
-        return max(forward, self.nearest(-move), key=self._length)
+        found = self._nearest(move)
+        held = np.count_nonzero(found.variables) + np.count_nonzero(found.rows)
+        is_cut = held != arrays.count(self.pinned) + arrays.count(self._held)
+        if not is_cut or self._length(found.d) >= self._length(self._projected(move)) / 2:
+            return found.d
+        return max(found.d, self.nearest(-move), key=self._length)
 
     def downhill(self, move: Array, g: Array) -> Array:
         """`nearest`, or if that does not descend, a move as long against the gradient."""

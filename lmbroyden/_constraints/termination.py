@@ -55,12 +55,12 @@ class ConstrainedTermination(Termination):
 
     def tolerance(self, share: float = FEASIBLE) -> Array:
         """By how much each row may miss."""
-        step, share = self.step, max(share * self.criteria.rtol(), ROUNDINGS * self.space.eps)
-        rounding = step.rows.rounding(step.at)
-        return arrays.plus(arrays.multiple(share, step.row_sizes()), rounding, ROUNDINGS)
+        share = max(share * self.criteria.rtol(), ROUNDINGS * self.space.eps)
+        return self.step.tolerance(share, ROUNDINGS)
 
     def is_feasible(self, c: Array, share: float = FEASIBLE) -> bool:
-        return self.step.rows.holds(c, self.tolerance(share))
+        rows, rounding = self.step.rows, self.step.merit.rounding
+        return rows.hold(c, rounding, rows.all) or rows.hold(c, self.tolerance(share), rows.all)
 
     def record_step(self, gain: float, miss: float) -> None:
         """A rise that the search has allowed shows the scale of f as a fall does."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from lmbroyden._checks import Array
+from lmbroyden._constraints import arrays
 from lmbroyden._vectors.space import Box
 
 RANGE_SHARE = 0.1
@@ -16,13 +17,19 @@ RANGE_SHARE = 0.1
 SCATTER = 1.0
 """Sizes show units if their decimal logarithms have a standard deviation above this. Those of
 random numbers in one unit have a half."""
+ZERO = 1e-15
+"""A size below this share of the largest is zero but for rounding."""
 
 
 def guess(x: Array, box: Box) -> Array | None:
     """A size for each variable, or None if they look alike. One that is unknown gets the median."""
     width = box.upper - box.lower
     sizes = np.maximum(abs(x), RANGE_SHARE * np.where(np.isfinite(width), width, 0.0))
-    known = sizes[sizes > 1e-15 * sizes.max()]  # the rest are zero but for rounding
-    if len(known) < 2 or np.log10(known).std() <= SCATTER:
+    known = sizes[sizes > ZERO * arrays.largest(sizes)]
+    if len(known) < 2:
+        return None
+    deviations = np.log10(known)
+    deviations -= deviations.sum() / len(known)
+    if deviations.dot(deviations) <= SCATTER**2 * len(known):
         return None
     return np.where(sizes < known.min(), np.exp(np.median(np.log(known))), sizes)

@@ -43,6 +43,8 @@ class ConstraintFunction:
             raise TypeError(f"fun of {name} must be callable, not {fun!r:.60}")
         self.name, self._fun, self._jac, self._args = name, fun, jac, args
         self._variables, self.method = variables, _method(name, jac, variables, sparsity)
+        self._is_plain = variables.space.xp is np and variables.space.dtype == np.float64
+        """Whether the run's vectors are like the host's."""
         first = self._call(x)
         self.shape, self._first = first.shape, (x, first.flatten())
         shape, eps = (first.size, len(x)), variables.space.eps
@@ -51,7 +53,7 @@ class ConstraintFunction:
     def _export(self, x: Array) -> Any:
         space = self._variables.space
         if x.dtype != complex:
-            x = space.copy(x if space.dtype == x.dtype else space.adopt("x", x))
+            x = x.copy() if self._is_plain else space.copy(space.adopt("x", x))
         return self._variables.export(x)
 
     def _call(self, x: Array) -> Array:
@@ -72,7 +74,7 @@ class ConstraintFunction:
 
     def values(self, x: Array) -> Array:
         if x.dtype != complex and arrays.are_equal(x, self._first[0]):
-            return self._first[1]
+            return self._first[1].copy()
         c = self._call(x).flatten()
         if len(c) != len(self._first[1]):
             raise ValueError(

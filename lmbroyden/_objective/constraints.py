@@ -116,7 +116,8 @@ class ConstraintRows(Rows):
         return [v[rows].copy() for _, rows in self._spans]
 
     def values(self, x: Array) -> Array:
-        return np.concatenate([part.values(x) for part in self.parts])
+        values = [part.values(x) for part in self.parts]
+        return values[0] if len(values) == 1 else np.concatenate(values)
 
     def jacobian(self, x: Array, c: Array, widths: Array) -> Matrix:
         if self._constant is not None:
@@ -152,7 +153,7 @@ def _read(
     if isinstance(given, LinearConstraint):
         part, limits = Linear(name, given.A, variables), (given.lb, given.ub)
     elif isinstance(given, NonlinearConstraint):
-        if np.any(given.keep_feasible):
+        if np.count_nonzero(given.keep_feasible):
             _checks.warn(f"keep_feasible of {name} is ignored: only linear ones are kept feasible")
         steps = given.finite_diff_rel_step, given.finite_diff_jac_sparsity
         part = ConstraintFunction(name, given.fun, given.jac, (), variables, x, box, *steps)
@@ -174,7 +175,8 @@ def _read(
     lower, upper = (
         _limit(f"{w} of {name}", v, part.shape) for w, v in zip(("lb", "ub"), limits, strict=True)
     )
-    for row in np.flatnonzero(~(lower <= upper) | (lower == math.inf) | (upper == -math.inf))[:1]:
+    can_hold = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+    for row in (~can_hold).nonzero()[0][:1]:
         raise ValueError(
             f"Row {row} of {name} can never hold: its lower limit is {lower[row]:g}, "
             f"and its upper limit {upper[row]:g}"

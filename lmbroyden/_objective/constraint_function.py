@@ -52,13 +52,13 @@ class ConstraintFunction:
 
     def _export(self, x: Array) -> Any:
         space = self._variables.space
-        if x.dtype != complex:
+        if x.dtype.kind != "c":
             x = x.copy() if self._is_plain else space.copy(space.adopt("x", x))
         return self._variables.export(x)
 
     def _call(self, x: Array) -> Array:
         out = self._fun(self._export(x), *self._args)
-        if type(out) in PLAIN and (plain := np.asarray(out)).dtype == x.dtype:
+        if type(out) in PLAIN and (plain := np.asarray(out)).dtype is x.dtype:
             return plain
         is_list = isinstance(out, list | tuple)  # of numbers, tensors or arrays of any lengths
         pieces = [_checks.as_numpy(each).ravel() for each in (out if is_list else [out])]
@@ -73,7 +73,7 @@ class ConstraintFunction:
         return np.asarray(out)
 
     def values(self, x: Array) -> Array:
-        if x.dtype != complex and arrays.are_equal(x, self._first[0]):
+        if x.dtype.kind != "c" and arrays.are_equal(x, self._first[0]):
             return self._first[1].copy()
         c = self._call(x).flatten()
         if len(c) != len(self._first[1]):

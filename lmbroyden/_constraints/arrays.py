@@ -8,10 +8,10 @@ Every array is C-contiguous. A *block* is a vector, or a matrix with a vector in
 
 from __future__ import annotations
 
+import copy
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
 
 from lmbroyden._checks import Array
 from lmbroyden._matrix.sparse.pattern import Indices, Mask
@@ -149,8 +149,9 @@ def scaled(A: Matrix, rows: Array, columns: Array) -> Matrix:
     """diag(rows) A diag(columns)."""
     if isinstance(A, np.ndarray):
         return A * columns * rows[:, None]
-    entries = A.data * columns[A.indices] * np.repeat(rows, np.diff(A.indptr))
-    return scipy.sparse.csr_array((entries, A.indices, A.indptr), A.shape)
+    twin = copy.copy(A)  # which shares the pattern, and spares SciPy's checks of it
+    twin.data = A.data * columns[A.indices] * np.repeat(rows, np.diff(A.indptr))
+    return twin
 
 
 def scaled_transpose(A: Array, first: int, rows: Array, columns: Array) -> Array:

@@ -4,7 +4,7 @@ cimport numpy as cnp
 from libc.math cimport NAN, fabs, isfinite, isnan, sqrt
 from libc.string cimport memcmp, memcpy
 
-from scipy.sparse import csr_array
+from copy import copy
 
 cnp.import_array()
 
@@ -333,7 +333,9 @@ cpdef scaled(A, rows, columns):
     for i in range(m):
         for at in range(starts[i], starts[i + 1]):
             z[at] = x[at] * c[column[at]] * r[i]
-    return csr_array((out, A.indices, A.indptr), (m, n))
+    twin = copy(A)
+    twin.data = out
+    return twin
 
 
 cpdef scaled_transpose(A, Py_ssize_t first, rows, columns):

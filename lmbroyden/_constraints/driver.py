@@ -16,9 +16,9 @@ from lmbroyden._checks import Array
 from lmbroyden._constraints import arrays, jacobian_check, units
 from lmbroyden._constraints.merit import MeritSearch
 from lmbroyden._constraints.restoration import restore
-from lmbroyden._constraints.rows import Rows, Values
+from lmbroyden._constraints.rows import SPACINGS, Rows, Values
 from lmbroyden._constraints.step import ConstrainedStep
-from lmbroyden._constraints.termination import ConstrainedTermination, Remedy
+from lmbroyden._constraints.termination import ConstrainedTermination, Recovery
 from lmbroyden._fields import schema
 from lmbroyden._matrix.window_storage import WindowStorage
 from lmbroyden._solver.driver import PROBE, SEARCH, STALE, START, Driver
@@ -31,8 +31,12 @@ from lmbroyden._vectors.space import Box, Point, Space, Vector
 
 MOST_RESTORATIONS = 6
 """So many may pass without a better feasible point. Then the run has stalled."""
-FIRST_RESTORATIONS, FIRST_SHARE = 2, 0.1
-"""The first ones end when this share of the violation is left, so that f soon has its say again."""
+FIRST_RESTORATIONS = 2
+"""So many end early, so that f soon has its say again."""
+FIRST_SHARE = 0.1
+"""Those end when this share of the violation is left: enough for the linearization to change."""
+WITHIN = 1 - 1e-6
+"""A restoration keeps to this share of `max_step`, so that rounding cannot carry x past it."""
 DOUBTFUL_TRIALS = 3
 """A search that is still too long after so many cuts may be following a wrong Jacobian."""
 LEAST_FREEDOM = 60
@@ -163,7 +167,7 @@ class ConstrainedDriver(Driver):
             step.tangent.release()
         return moved
 
-    def _check_jacobian(self, move: Array | None = None) -> Reason | Remedy | None:
+    def _check_jacobian(self, move: Array | None = None) -> Reason | Recovery | None:
         """Along that move from x, or an irregular one."""
         at, box = self.step.at, self.step.box
         if not arrays.has_any(self.rows.is_given):
@@ -173,7 +177,7 @@ class ConstrainedDriver(Driver):
         if not (wrong := jacobian_check.wrong_rows(self.rows, at, move, box)).any():
             return None
         if self.rows.refine(wrong):
-            return Remedy.REFINE_JACOBIAN
+            return Recovery.REFINE_JACOBIAN
         self.blamed = np.append(wrong, 0.0)
         return Reason.WRONG_GRADIENT
 
@@ -189,8 +193,9 @@ class ConstrainedDriver(Driver):
         step.find_direction(self.trial.x)
         shift = current.f - before  # what the merit is compared with gets its new weights too
         self.first_f, progress.mark_f = self.first_f + shift, progress.mark_f + shift
-        terms = arrays.masked(step.at.terms(), step.direction.solution.rows)
-        self.termination.noise.terms = float(arrays.dot(step.merit.weights, terms))
+        rounding = arrays.masked(step.merit.rounding, step.direction.solution.rows)
+        error = float(arrays.dot(step.merit.weights, rounding))
+        self.termination.noise.terms = error / (SPACINGS * self.rows.eps)
         self._keep_if_feasible(step.at, current.aux)
         return self._decide(current.f + max(abs(previous_f - before), -step.slope))
 
@@ -241,12 +246,12 @@ class ConstrainedDriver(Driver):
     def levels(self) -> Array:
         return -np.array(self.falls)
 
-    def _carry_out(self, decision: Decision | Remedy | None) -> None:
-        if decision is Remedy.RESTORE:
+    def _carry_out(self, decision: Decision | Recovery | None) -> None:
+        if decision is Recovery.RESTORE:
             decision = self._check_jacobian() or self._restore()
             if decision is None:
                 return
-        if decision is Remedy.REFINE_JACOBIAN:
+        if decision is Recovery.REFINE_JACOBIAN:
             values = self.step.at.again()
             values.J = self._jacobian(values)
             if arrays.is_finite(values.J):
@@ -261,17 +266,17 @@ class ConstrainedDriver(Driver):
         """Make the restored point the trial, unless that has been tried too often."""
         if self.is_restoring or self.restorations >= MOST_RESTORATIONS:
             return Reason.STALLED
-        step, termination, limit = self.step, self.termination, self.options.max_step * (1 - 1e-6)
+        step, termination, limit = self.step, self.termination, self.options.max_step * WITHIN
         start, box = step.at.x, step.box
         near = Box(np.maximum(box.lower, start - limit), np.minimum(box.upper, start + limit))
         is_early = termination.blocked and self.restorations < FIRST_RESTORATIONS
-        x, verdict, blamed = restore(self, near, FIRST_SHARE if is_early else 0.0)
-        if abs(x - start).max() < limit * (1 - 1e-6):  # or `max_step` has cut it short
+        x, reason, blamed = restore(self, near, FIRST_SHARE if is_early else 0.0)
+        if abs(x - start).max() < limit * WITHIN:  # or `max_step` has cut it short
             self.restorations += 1
-            if verdict is Reason.INFEASIBLE and self.feasible is not None:
+            if reason is Reason.INFEASIBLE and self.feasible is not None:
                 x = np.clip(self.feasible.values.x, near.lower, near.upper)
-            elif verdict is not None:
-                self.verdict, self.blamed = verdict, np.asarray(blamed, float)
+            elif reason is not None:
+                self.verdict, self.blamed = reason, np.asarray(blamed, float)
         moved = self.space.adopt("s", abs(x - start))
         self.space.xp.maximum(step.longest_steps, moved, out=step.longest_steps)
         if termination.blocked or (abs(x - start) > SLIGHT * termination.sizes()).any():

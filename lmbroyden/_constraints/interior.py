@@ -21,9 +21,11 @@ from lmbroyden._vectors.space import Space
 
 GAPS = 1e-6, 1e-12
 """The relative duality gaps at which it offers a solution. The first often shows the active set."""
+SLOW = 0.5
+"""A step is slow if it goes less than this share of the way. Near the end, most go 0.9 of it."""
 MOST_SLOW = 2, 10
-"""It also offers one after so many steps in a row that go less than half the way, once the
-residuals are gone. Nearly dependent limits make it crawl after the set is known."""
+"""It also offers a solution after so many slow steps in a row, once the residuals are gone.
+Nearly dependent limits make it crawl after the set is known."""
 MOST_ITERATIONS = 60
 """Four times its usual count."""
 LEAST_ERROR = 1e-2
@@ -63,7 +65,7 @@ class InteriorPoint:
         for iteration in range(MOST_ITERATIONS if barrier.count and error else 0):
             t = self._step()
             left *= 1 - t  # the share of the first residuals
-            slow = slow + 1 if t < 0.5 and left < GAPS[0] else 0
+            slow = slow + 1 if t < SLOW and left < GAPS[0] else 0
             d, Bd = self._at.d, self._at.Bd
             size = abs(self._program.g @ d) + abs(d @ Bd) + (GAPS[-1] * error) ** 2
             is_near = left < gaps[0] and barrier.gap() < gaps[0] * size

@@ -31,8 +31,10 @@ MOST_ITERATIONS = 300
 """A violation that falls more slowly is left to the steps with f again."""
 LEAST_SCALE = 1e-3
 """A row's unit is its change over the variables' sizes, or this share of its violation if more."""
-RESCALINGS, SAME_SCALES = 4, 0.05
-"""It is minimized so often at most, until the violated rows' scales change alike to that share."""
+RESCALINGS = 4
+"""It is minimized so often at most. Scales that have not settled by then may alternate."""
+SAME_SCALES = 0.05
+"""They have settled if the violated rows' change alike to this share, which hardly moves x."""
 PROXIMITY = 1e-3
 """B0 starts at this for a move of x by its sizes, and at 1 for r: nearly a Gauss-Newton step."""
 IN_CONFLICT = 1e-3
@@ -72,7 +74,7 @@ class Relaxed(Rows):
 
 class Restored(NamedTuple):
     x: Array
-    verdict: Reason | None = None
+    reason: Reason | None = None
     """`INFEASIBLE` or `WRONG_GRADIENT`, if it has found that."""
     blamed: Mask | None = None
     """The rows that conflict, or are wrong, and last whether a bound has a part in it."""
@@ -87,7 +89,7 @@ def restore(outer: ConstrainedDriver, box: Box, share: float) -> Restored:
     scale = _scale(rows, at, sizes)
     for _ in range(RESCALINGS):
         found = _minimize(outer, at, scale, box, share)
-        if found.verdict is not Reason.INFEASIBLE:
+        if found.reason is not Reason.INFEASIBLE:
             break
         at = Values(found.x, rows.values(found.x))
         at.J = rows.jacobian(at.x, at.c, sizes)

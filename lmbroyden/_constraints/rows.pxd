@@ -4,7 +4,7 @@ from lmbroyden._constraints cimport arrays
 
 cdef arrays.Raw raw
 cdef arrays.Flags flags
-cdef double SPACINGS, LOUDEST
+cdef double LOUDEST
 
 @cython.final
 cdef class Values:

@@ -17,13 +17,14 @@ from lmbroyden._matrix.sparse.pattern import Mask
 raw, flags = arrays.raw, arrays.flags
 
 SMALL_MATRIX = 10_000
-"""Up to this many entries, a product with all of them costs less than a call of SciPy's."""
+"""Up to this many entries, a product with all of them costs less than to build a sparse matrix."""
 DENSE_SHARE = 0.2
 """Above this share of nonzeros, BLAS outruns a sparse factor."""
 SPACINGS = 4.0
 """A row is rounded by about this many times eps and the size of its terms."""
 LOUDEST = 1e-6
-"""Noise excuses at most this share of them. What seemed noise far away may be a real violation."""
+"""Noise excuses at most this share of them, or the rounding of terms of size one that cancel. What
+seemed noise far away may be a real violation."""
 
 
 def stack(blocks: Sequence[Matrix]) -> Matrix:
@@ -146,6 +147,7 @@ class Rows:
         """A violation this small counts as none."""
         out = arrays.zeros(self.count)
         rounding, terms, noise = raw(out), raw(at.terms()), raw(self.noise)
+        share = float(SPACINGS * self.eps)
         for i in range(self.count):
-            rounding[i] = SPACINGS * self.eps * terms[i] + min(noise[i], LOUDEST * terms[i])
+            rounding[i] = share * terms[i] + min(noise[i], max(LOUDEST * terms[i], share))
         return out

@@ -8,7 +8,7 @@ from lmbroyden._constraints.program cimport Program, Solution
 from lmbroyden._constraints.rows cimport Rows, Values
 
 cdef arrays.Raw raw
-cdef double ROUNDING, EXACT
+cdef double ROUNDING, EXACT, SOFT_ERROR, ROW_ERRORS
 
 @cython.final
 cdef class Subproblem:

@@ -33,6 +33,11 @@ ROUND_OVERHEAD = 60
 POLISH_ROUNDS = 8
 """The most rounds from a set that the interior-point method has found: about the cost of going on
 to its next gap."""
+SOFT_ERROR = 1e-2
+"""A row is soft by this share of its relative error, so that rows which differ only by the error of
+finite differences count as dependent."""
+ROW_ERRORS = 10.0
+"""A step may miss a row by this many times that error, which covers what the softness gives."""
 INTERIOR_SLACK = 1e3
 """An interior point, which is never exact, may miss a hard row by this many times as much."""
 
@@ -61,8 +66,7 @@ class Subproblem:
                 weight[i] = 1 / norm[i]
             else:
                 norm[i] = 1
-            # Rows that differ only by the error of differences must count as dependent too.
-            soft[i], share[i] = ROUNDING + error[i] / 100, EXACT + 10 * error[i]
+            soft[i], share[i] = ROUNDING + SOFT_ERROR * error[i], EXACT + ROW_ERRORS * error[i]
         J = arrays.scaled(at.J, self.weights, self.units)
         self.systems = Systems(metric, J, softness, rows.orderings)
         self._program = Program(

@@ -30,8 +30,8 @@ MOST_BLOCKED = 2
 even a whole step would be blocked."""
 
 
-class Remedy(enum.Enum):
-    """Decisions that only a run with constraints has."""
+class Recovery(enum.Enum):
+    """Decisions that only a run with constraints has: what to do before it gives up."""
 
     RESTORE = "minimize the violation alone"
     REFINE_JACOBIAN = "take the Jacobian anew, since it has been made more accurate"
@@ -50,7 +50,7 @@ class ConstrainedTermination(Termination):
         """Those of `Criteria`, with its default for a variable that has not moved."""
         criteria, host = self.criteria, self.space.host
         steps, sizes = host(criteria.longest_steps), host(criteria.sizes(1.0, criteria.rtol()))
-        is_unmoved = steps <= 16 * self.space.eps * steps.max()
+        is_unmoved = steps <= ROUNDINGS * self.space.eps * steps.max()
         return np.where(is_unmoved, np.maximum(sizes, criteria.default_size()), sizes)
 
     def tolerance(self, share: float = FEASIBLE) -> Array:
@@ -89,7 +89,7 @@ class ConstrainedTermination(Termination):
         if not step.slope < 0 or self.blocked >= MOST_BLOCKED or progress.is_idle():
             return self.start_check(Trigger.STUCK)
         if self.criteria.has_stepped(RUNAWAY):
-            return Reason.UNBOUNDED if self.is_feasible(step.at.c) else Remedy.RESTORE
+            return Reason.UNBOUNDED if self.is_feasible(step.at.c) else Recovery.RESTORE
         return self.start_check(Trigger.NO_PROGRESS) if progress.is_flat() else Action.SEARCH
 
     def reaches_target(self, f: float) -> bool:
@@ -100,12 +100,12 @@ class ConstrainedTermination(Termination):
         return super().after_overshoot() if self.is_feasible(self.step.at.c) else None
 
     def start_check(self, trigger: Trigger) -> Any:
-        """A `Decision`, or a `Remedy`."""
+        """A `Decision`, or a `Recovery`."""
         step, criteria = self.step, self.criteria
         if step.rows.refine():
-            return Remedy.REFINE_JACOBIAN
+            return Recovery.REFINE_JACOBIAN
         if not self.is_feasible(step.at.c):
-            return Remedy.RESTORE
+            return Recovery.RESTORE
         scale = max(criteria.scale(), self.noise.allowance(step.point.f))
         tangent = step.enter_tangent(self.sizes(), criteria.rtol() * scale / self.space.n)
         is_there = criteria.is_step_negligible() or trigger is Trigger.NO_PROGRESS

@@ -144,6 +144,26 @@ def test_an_objective_that_is_unbounded_on_the_constraints(rows):
     assert result.reason == "unbounded"
 
 
+@pytest.mark.parametrize("start", [[1e-12, -3e-15, -3e-15], [0, 2e-16, -1e-15], [1e-9, 0, -1e-14]])
+def test_a_jacobian_is_not_blamed_for_moves_that_cancelling_terms_round_away(start):
+    def gaps(x):
+        circle = x[0] ** 2 + (x[1] - 1) ** 2
+        return [x[2] - circle - x[1] + 1, x[2] + circle - x[1] - 1]
+
+    def slopes(x):
+        return [[-2 * x[0], 1 - 2 * x[1], 1], [2 * x[0], 2 * x[1] - 3, 1]]
+
+    rows = NonlinearConstraint(gaps, 0, INF, slopes)
+    result = minimize(linear([0, 0, 1]), start, constraints=rows)
+    assert result.reason != "wrong_gradient" and result.nfev < 1000
+    assert_allclose(result.x, 0, atol=1e-7)
+
+
+def test_a_jacobian_is_blamed_if_its_constraint_never_changes():
+    rows = NonlinearConstraint(lambda x: 0.5, 1, INF, lambda x: [1.0, 1.0])
+    assert minimize(distance_to([1, 1]), [1e-9, 0], constraints=rows).reason == "wrong_gradient"
+
+
 @pytest.mark.parametrize(
     "wrong", [lambda x: x, lambda x: -2 * x, lambda x: 2 * x[::-1], lambda x: 2 * x * [1, 1, 1, 0]]
 )

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from lmbroyden._constraints import subproblem
+from lmbroyden._constraints import ordering, subproblem
 from lmbroyden._constraints.arrays import scaled
 from lmbroyden._constraints.kkt import System, Systems
 from lmbroyden._constraints.metric import WindowMetric
@@ -64,6 +64,11 @@ def test_the_system_has_the_matrix_of_every_policy(policy):
 def test_each_way_to_factor(n, m, is_sparse, kind):
     band = scipy.sparse.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (n, n))
     check_system("bfgs", n, m, is_sparse, {"sparse": band, "dense": band.toarray()}.get(kind, kind))
+
+
+def test_the_factor_for_long_columns(monkeypatch):
+    monkeypatch.setattr(ordering, "LONG_COLUMN", 0)
+    check_system("bfgs", 120, 50, True, "diagonal")
 
 
 @pytest.mark.parametrize("seed", range(30))

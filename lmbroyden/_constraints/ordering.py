@@ -21,6 +21,9 @@ from lmbroyden._matrix.sparse.pattern import Indices, Mask
 MOST_ROWS = 0.5
 """If this share of the rows is active, the order for all of them serves. With fewer, those that
 are inactive might join variables at random, and leave the order nothing to go by."""
+SMALL_FILL = 4
+"""With a diagonal B0 the variables go first if a full block for the rows has at most this many
+times their entries, as for the sums of a table. Such long rows mislead COLAMD into more fill."""
 KEPT = 3
 """So many orders are kept: for all rows, for the active ones, and for those of a probe."""
 LONG_COLUMN = 150
@@ -41,7 +44,10 @@ class Orderings:
         self._known: dict[tuple[bytes, ...], Order] = {}
 
     def of(self, B0: Matrix, J: Matrix, active: Mask) -> Order:
-        if np.count_nonzero(active) >= MOST_ROWS * len(active):
+        count = np.count_nonzero(active)
+        if B0 is None and count * count <= SMALL_FILL * np.diff(J.indptr).dot(active):
+            return Order(np.arange(sum(J.shape)), count > LONG_COLUMN)
+        if count >= MOST_ROWS * len(active):
             active = np.ones(len(active), bool)
         patterns = [J.indptr, J.indices] + ([] if B0 is None else [B0.indptr, B0.indices])
         key = tuple(part.tobytes() for part in (active, *patterns))

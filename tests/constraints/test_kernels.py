@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import splu
 
 import lmbroyden
 from lmbroyden._constraints.ordering import Orderings
@@ -136,6 +137,16 @@ def test_a_singular_matrix_is_refused(lu):
         lu.DenseLU(K.toarray(order="C"))
     with pytest.raises(np.linalg.LinAlgError):
         lu.SparseLU((K.data, K.indices, K.indptr), 0.01)
+
+
+def test_the_sums_of_a_table_fill_only_a_block_for_the_rows():
+    J = sparse(np.vstack([np.kron(np.eye(20), np.ones(30)), np.kron(np.ones(20), np.eye(30))]))
+    turns = Orderings().of(None, J, np.ones(50, bool)).turns
+    K = scipy.sparse.bmat(
+        [[scipy.sparse.identity(600), J.T], [J, -scipy.sparse.identity(50)]], "csc"
+    )
+    factor = splu(K[turns][:, turns], "NATURAL", diag_pivot_thresh=0.01)
+    assert factor.L.nnz <= K.nnz + 50**2
 
 
 def test_an_order_does_not_depend_on_those_before_it():

@@ -44,7 +44,7 @@ class Orderings:
         self._known: dict[tuple[bytes, ...], Order] = {}
 
     def of(self, B0: Matrix, J: Matrix, active: Mask) -> Order:
-        count = np.count_nonzero(active)
+        count = int(np.count_nonzero(active))
         if B0 is None and count * count <= SMALL_FILL * np.diff(J.indptr).dot(active):
             return Order(np.arange(sum(J.shape)), count > LONG_COLUMN)
         if count >= MOST_ROWS * len(active):

@@ -23,6 +23,7 @@ from lmbroyden._fields import schema
 from lmbroyden._matrix.window_storage import WindowStorage
 from lmbroyden._solver.driver import PROBE, SEARCH, STALE, START, Driver
 from lmbroyden._solver.options import Options
+from lmbroyden._step.step import WITHIN
 from lmbroyden._termination.decisions import Action, Decision
 from lmbroyden._termination.reasons import SUCCESSES, Reason
 from lmbroyden._termination.thresholds import SLIGHT
@@ -35,8 +36,6 @@ FIRST_RESTORATIONS = 2
 """So many end early, so that f soon has its say again."""
 FIRST_SHARE = 0.1
 """Those end when this share of the violation is left: enough for the linearization to change."""
-WITHIN = 1 - 1e-6
-"""A restoration keeps to this share of `max_step`, so that rounding cannot carry x past it."""
 DOUBTFUL_TRIALS = 3
 """A search that is still too long after so many cuts may be following a wrong Jacobian."""
 LEAST_FREEDOM = 60

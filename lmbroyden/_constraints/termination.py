@@ -50,7 +50,7 @@ class ConstrainedTermination(Termination):
         """Those of `Criteria`, with its default for a variable that has not moved."""
         criteria, host = self.criteria, self.space.host
         steps, sizes = host(criteria.longest_steps), host(criteria.sizes(1.0, criteria.rtol()))
-        is_unmoved = steps <= ROUNDINGS * self.space.eps * steps.max()
+        is_unmoved = steps <= criteria.no_move()
         return np.where(is_unmoved, np.maximum(sizes, criteria.default_size()), sizes)
 
     def tolerance(self, share: float = FEASIBLE) -> Array:

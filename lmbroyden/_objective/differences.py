@@ -26,6 +26,7 @@ from lmbroyden._objective.split import Unsplit
 from lmbroyden._solver.driver import Driver
 from lmbroyden._solver.estimates import Estimates
 from lmbroyden._solver.measuring import refuse_differences
+from lmbroyden._step.step import WITHIN
 from lmbroyden._termination.noise import scatter
 from lmbroyden._termination.reasons import Reason
 from lmbroyden._termination.thresholds import HARMLESS, NOISE_BAND
@@ -134,7 +135,7 @@ class Differences:
         driver, split, self._f = self.driver, self._split, f
         x, limit = split.merge(driver.trial.x).tolist(), split.parts * driver.options.max_step
         centre = split.merge(driver.current.x).tolist() if limit < math.inf else x
-        limit *= 1 - 1e-6  # so that rounding cannot carry a point past it
+        limit *= WITHIN
         axes, self._axes = self._axes, []  # if time runs out here, the old slopes do not count
         axes = axes or self._make_axes()
         for axis in self._in_time(axes):

@@ -23,6 +23,8 @@ FIRST_FRACTION = 1.0
 """That trial changes f by no more than would moving each variable by this share of its value."""
 OVERSHOOT = 0.25
 """If the best step is usually less than this much of the model's, the matrix may shrink H."""
+WITHIN = 1 - 1e-6
+"""A move keeps to this share of `max_step`, so that rounding cannot carry x past it."""
 
 
 class Step:
@@ -227,7 +229,7 @@ class Step:
     def keep_feasible(self, x: Vector) -> None:
         """Bring x inside the bounds, and within `max_step` of the current point."""
         if self._max_step < math.inf:
-            limit = self._max_step * (1 - 1e-6)  # so that rounding cannot carry x past it
+            limit = self._max_step * WITHIN
             self._space.clip(Box(self.point.x - limit, self.point.x + limit), x)
         if self._box is not None:
             self._space.clip(self._box, x)

@@ -22,6 +22,7 @@ cdef class Criteria:
     cpdef set_rtol(self, rtol, bint default_test)
     cpdef double rtol(self)
     cpdef sizes(self, double factor, double rtol)
+    cpdef double no_move(self) except? -1
     cpdef double default_size(self) except? -1
     cpdef double scale(self) except? -1
     cdef double _model_scale(self) except? -1

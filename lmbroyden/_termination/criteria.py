@@ -72,6 +72,10 @@ class Criteria:
         least = factor * 2 * self._space.eps / rtol
         return self._space.sizes(self._step.point.x, self.longest_steps, factor, least)
 
+    def no_move(self) -> float:
+        """A variable whose longest step is at most this has not moved."""
+        return 16 * self._space.eps * self._space.largest(self.longest_steps)
+
     def default_size(self) -> float:
         """The size of a variable that has not moved."""
         has_gained = self.progress.decrease > self.noise.allowance(self._step.point.f)

@@ -37,7 +37,6 @@ cdef class CurvatureTest:
     cdef bint _uses_matrix(self) except -1
     cdef bint _is_near_zero(self) except -1
     cdef _note_valley(self, s, double energy)
-    cdef double _no_move(self) except? -1
     cdef double _extent(self, v) except? -1
     cdef _on_face(self, v)
     cdef _z_plus(self, move)

@@ -107,9 +107,9 @@ class CurvatureTest:
         widths = criteria.sizes(fraction, rtol)
         # A slope counts as zero if it is worth less than this over a size.
         level = max(rtol * scale, math.sqrt(criteria.floor() * scale)) / space.n
-        if space.any_at_most(criteria.longest_steps, self._no_move()):
+        if space.any_at_most(criteria.longest_steps, criteria.no_move()):
             # Symmetry holds those that have neither moved nor a slope.
-            unmoved = criteria.longest_steps <= self._no_move()
+            unmoved = criteria.longest_steps <= criteria.no_move()
             widths[unmoved & (abs(step.g) <= level / default)] += fraction * default
         # With second differences, each variable raises f alike, well above its noise. A run that
         # has gained nothing has no scale for that.
@@ -122,10 +122,6 @@ class CurvatureTest:
         if self._box is not None:  # a bound holds only a variable that its slope presses on it
             space.clear_held(widths, fraction, default, point.g, step.g, level, self._box)
         self.reset(widths)
-
-    def _no_move(self) -> float:
-        """A variable whose longest step is at most this has not moved."""
-        return 16 * self._space.eps * self._space.largest(self._criteria.longest_steps)
 
     def _extent(self, v: Vector) -> float:
         """Its length, in widths."""
@@ -345,7 +341,7 @@ class CurvatureTest:
         if extent < CONTRACTED or self.products < PRODUCTS:
             return extent >= CONTRACTED
         budget, most = PRODUCTS, PRODUCTS + criteria.progress.steps / 4
-        space, steps, no_move = self._space, criteria.longest_steps, self._no_move()
+        space, steps, no_move = self._space, criteria.longest_steps, criteria.no_move()
         may_explore = not criteria.warm_start_gain() and space.any_at_most(steps, no_move)
         if may_explore and space.any((steps <= no_move) & (self.widths > 0)):
             budget = UNEXPLORED_PRODUCTS

@@ -20,9 +20,10 @@ HUGE_PAGES = 50_000
 """From this length on, a window fills several huge pages, so its vectors are allocated on those."""
 NUMPY_DEVICES = ("cpu",)
 """Those whose tensors NumPy can view, so that a run can use the compiled passes."""
-SHORT_RUNS = {"cuda": 10_000}
+SHORT_RUNS = {"cuda": 4000}
 """On those devices, a run with up to so many variables uses them too, on copies of x and g. All
-its passes then take less time on the host than it takes to launch them on the device."""
+its passes then take less time on the host than it takes to launch them on the device, even
+with 100 pairs."""
 DEVICE_BLOCK = 2**24
 """How many numbers of a stack a product of matrices takes at a time on a device: enough to hide
 the launch, and 128 MiB of work space."""

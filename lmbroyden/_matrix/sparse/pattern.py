@@ -35,7 +35,7 @@ class Sparsity:
         self.rows: Indices = (keys >> 32).astype(np.int32)
         self.columns: Indices = keys.astype(np.int32)
         self.degrees: Indices = np.bincount(self.rows).astype(np.int32)
-        self.indptr: Indices = np.append(0, self.degrees).cumsum(dtype=np.int32)
+        self.indptr: Indices = np.append(np.int32(0), self.degrees).cumsum(dtype=np.int32)
         self.diagonal: Indices = np.flatnonzero(self.rows == self.columns)
         """Which entries are on the diagonal."""
 

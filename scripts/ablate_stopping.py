@@ -55,6 +55,7 @@ RULES: dict[str, Any] = {
     "Progress.has_turned_rough": False,
     "Progress.is_flat": False,
     "Progress.is_idle": False,
+    "Estimates.may_be_a_dip": False,
 }
 
 
@@ -89,7 +90,7 @@ class Switchboard:
         package = importlib.import_module("lmbroyden._termination")
         names = [f"_termination.{each.name}" for each in pkgutil.iter_modules(package.__path__)]
         members: dict[str, Any] = {}
-        for name in names:
+        for name in [*names, "_solver.estimates"]:
             members |= vars(importlib.import_module(f"lmbroyden.{name}"))
         for rule in rules:
             owner, method = rule.split(".")

@@ -109,6 +109,12 @@ class Differences:
         if self._estimates.is_elsewhere():  # steps that suit a plateau measure nothing there
             self._axes, self._refinements, self._refined_at = [], 0, -math.inf
         try:
+            if self.scheme != "cs" and self._estimates.may_be_a_dip(f):
+                self._set_point(f)
+                level = NOISE_BAND * (yield from self._measure_noise())
+                self._f = math.nan
+                if level > driver.current.f - f:  # a dip in louder noise is no place to go
+                    return driver.tell_value(driver.current.f + level)
             if not self._estimates.needs_gradient(f):
                 return driver.tell_value(f)
             self._set_point(f)

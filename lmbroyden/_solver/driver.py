@@ -367,9 +367,10 @@ class Driver(Counters):
         has_ended = self.phase is STALE and self.reason is not None and self.reason not in LIMITS
         return self.current if self.best is None or has_ended else self.best
 
-    def last_iterate_f(self) -> float:
-        """f after the last iteration, or at the start."""
-        return float(self.log.rows()[-1, 0]) if self.nit else self.first_f
+    def f_before(self, iterations: int) -> float:
+        """f at the iterate that many before the last one, or at the start."""
+        row = self.nit - 1 - iterations
+        return float(self.log.rows()[row, 0]) if row >= 0 else self.first_f
 
     # The other phases.
 

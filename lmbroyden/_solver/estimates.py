@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from lmbroyden._solver.driver import Driver, Phase
 from lmbroyden._vectors.space import Vector
 
 LAST_DIGITS = 1e-6
 """A run is near its end once a step gains less than this share of the scale of f. Forward
 differences fail at about the square of that, so they have not yet spoiled a pair or a search."""
+SUDDEN_FALL = 30.0
+"""A fall in f of this many times that of the last two iterations may be a dip in louder noise."""
+SLIGHT_FALL = 1e-6
+"""So may one by less than this share of the whole decrease, if it took a long move."""
 
 
 class Estimates:
@@ -61,6 +67,28 @@ class Estimates:
         """Whether the trial point is x0, or on the way back there from a plateau."""
         probe = self._driver.probe
         return self._driver.phase is Phase.START or (probe is not None and probe.name == "return")
+
+    def may_be_a_dip(self, f: float) -> bool:
+        """Whether the fall to f, at the trial point, could be one of louder noise.
+
+        With no gradient to check f by, a run would follow such dips for ever further out. They
+        show as a fall far greater than of late, or as a slight one over a long move. Without
+        this, twice as many negative binomial fits whose dispersion vanishes end with a wrong mean.
+        """
+        driver = self._driver
+        fall, termination = driver.current.f - f, driver.termination
+        if driver.phase is not Phase.SEARCH or driver.nit < 3 or not 0 < fall < math.inf:
+            return False
+        if driver.current.values is not None:  # with constraints, the driver's f is the merit
+            return False
+        lately = abs(driver.f_before(2) - driver.current.f)
+        if fall > SUDDEN_FALL * (lately + driver.step.search.noise):
+            return True
+        if fall > SLIGHT_FALL * termination.progress.decrease or fall > 1e-3 * abs(f):
+            return False
+        with np.errstate(all="ignore"):
+            move = driver.trial.x - driver.current.x
+            return driver.space.largest_ratio(move, termination.criteria.longest_steps) > 0.1
 
     def tell(self, f: float, curvature: Vector | None) -> bool:
         """`Driver.tell_gradient` for a gradient from differences, with the second differences.

@@ -143,7 +143,7 @@ class ScipyOptimizer(Optimizer):
 
     def _measured_gradient(self, point: Point) -> Vector:
         """The gradient, with NaN for the zeros that stand in for differences never taken."""
-        problem, box, last_iterate = self._problem, self._problem.box, self._driver.last_iterate_f()
+        problem, box, last_iterate = self._problem, self._problem.box, self._driver.f_before(0)
         whole = problem.in_x(point)
         g = problem.space.copy(whole.g)
         if whole.f != last_iterate and point.curvature is None:  # a trial, or x0 cut short

@@ -11,7 +11,7 @@ from lmbroyden import minimize
 def test_a_visit_to_a_pole_is_soon_forgotten(initial):
     """Poisson deblurring from too bright a start: the first step lands where a mean is zero."""
     A, calls = np.exp(-(np.subtract.outer(np.arange(40), np.arange(40)) ** 2) / 2), np.zeros(2)
-    for seed in range(10):
+    for seed in range(60):
         rng = np.random.default_rng(seed)
         counts = rng.poisson(A @ (rng.exponential(15, 40) * (rng.random(40) < 0.2)))
 

@@ -97,14 +97,12 @@ class Switchboard:
             setattr(members[owner], method, self._switched(rule, getattr(members[owner], method)))
 
     def _switched(self, rule: str, method: Callable[..., Any]) -> Callable[..., Any]:
-        acts_by_effect = method.__annotations__["return"] == "None"
-
         @functools.wraps(method)
         def call(*args: Any) -> Any:
             if self.off == rule:
                 return RULES[rule]
             answer = method(*args)
-            if acts_by_effect or answer != RULES[rule]:
+            if answer is not None if RULES[rule] is None else answer != RULES[rule]:
                 self.fired.add(rule)
             return answer
 

@@ -19,6 +19,7 @@ from lmbroyden._interfaces.arguments import Bounds, Constraints, Function, Gradi
 from lmbroyden._objective.constraints import ConstraintRows, as_list
 from lmbroyden._objective.objective import Objective
 from lmbroyden._stored import migration
+from lmbroyden._variables import usual
 from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors.space import Box
 
@@ -79,7 +80,7 @@ def covariance(
     if np.ndim(getattr(result, "success", True)):
         raise TypeError("result is a batch: pass one of its members, with that member's function")
     nobs = _read_nobs(loss, nobs)
-    variables, x = Variables.read(result.x)
+    variables, x = usual.read(result.x)
     chosen = _read_indices(indices, variables.space.size)
     require_memory(variables.space.size if chosen is None else len(chosen))
     box = variables.box(migration.bounds_of_result(result) if bounds is None else bounds)

@@ -33,6 +33,7 @@ from lmbroyden._step.settings import LineSearch
 from lmbroyden._stored import file, migration, state
 from lmbroyden._termination.reasons import Reason
 from lmbroyden._variables import stored as stored_variables
+from lmbroyden._variables import usual
 from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors import ranks
 
@@ -132,7 +133,7 @@ class Optimizer:
         self._problem.report = reporter.iterated if reporter.is_active() else None
 
     def _read_start(self, x0: Any, process_group: Any) -> tuple[Variables, Any]:
-        return Variables.read(x0, process_group)
+        return usual.read(x0) if process_group is None else Variables.read(x0, process_group)
 
     def _take_initial(self, initial: Any) -> None:
         """Keep `initial` if it is code, which a pickle holds beside the checkpoint."""

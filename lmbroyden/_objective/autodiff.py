@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -103,6 +104,17 @@ def full_precision() -> Any:
     """
     jax = sys.modules["jax"]
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
+def at_full_precision(library: str, function: Any) -> Any:
+    """The user's function, made to run in `full_precision` for JAX. A flag for `jac` stays."""
+    is_jax = library == "jax" and callable(function)
+    return functools.partial(_call_at_full_precision, function) if is_jax else function
+
+
+def _call_at_full_precision(function: Any, *args: Any) -> Any:
+    with full_precision():
+        return function(*args)
 
 
 def cause_of(error: Exception) -> str:

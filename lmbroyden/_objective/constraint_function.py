@@ -41,7 +41,10 @@ class ConstraintFunction:
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun of {name} must be callable, not {fun!r:.60}")
-        self.name, self._fun, self._jac, self._args = name, fun, jac, args
+        self.name, self._args = name, args
+        self._fun, self._jac = (
+            autodiff.at_full_precision(variables.library, f) for f in (fun, jac)
+        )
         self._variables, self.method = variables, _method(name, jac, variables, sparsity)
         self._is_plain = variables.space.xp is np and variables.space.dtype == np.float64
         """Whether the run's vectors are like the host's."""

@@ -57,7 +57,8 @@ class Objective:
     def __init__(
         self, fun: Any, jac: Any, args: Any, variables: Variables, has_aux: bool = False
     ) -> None:
-        self._fun, self._jac, self._args = fun, read_jac(fun, jac), read_args(args)
+        self._jac = autodiff.at_full_precision(variables.library, read_jac(fun, jac))
+        self._fun, self._args = autodiff.at_full_precision(variables.library, fun), read_args(args)
         self.variables, self._space, self._is_flat = variables, variables.space, variables.is_flat
         self._expects_aux = self.has_aux = read_has_aux(has_aux)
         self.may_call_again: Callable[[], bool] = _always

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import NonlinearConstraint
 
 import lmbroyden
 from tests.interfaces.jax.problems import jax, jnp
@@ -43,13 +44,18 @@ def test_products_have_all_their_digits_unless_the_user_has_chosen(chosen, expec
     def fit(y):
         return lmbroyden.jax.minimize(loss, 0 * SOLUTION[0], (y,), l1=0.1).x.sum()
 
-    def noting(x):
-        seen.append(precisions(lambda x: loss(x, Y[:, 0]), x))
-        return x @ x
+    def noting(function):
+        def noted(x):
+            seen.append(precisions(lambda x: loss(x, Y[:, 0]), x))
+            return function(x)
 
-    seen = []
+        return noted
+
+    seen, square, slope = [], noting(lambda x: x @ x), noting(lambda x: 2 * x)
+    sphere = NonlinearConstraint(square, 1, 1, slope)
     with jax.default_matmul_precision(chosen):
         program = str(jax.make_jaxpr(jax.vmap(jax.grad(fit), 1))(Y))
-        lmbroyden.minimize(noting, jnp.ones(32), maxiter=1)
+        lmbroyden.minimize(square, jnp.ones(32), maxiter=1)
+        lmbroyden.minimize(square, jnp.ones(32), jac=slope, constraints=sphere, maxiter=1)
     assert program.count("dot_general[") == program.count(f"precision=({expected},") > 0
-    assert seen[-1] == {expected}
+    assert set().union(*seen) == {expected}

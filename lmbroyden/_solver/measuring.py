@@ -328,8 +328,9 @@ class Measuring:
         if not self.is_noisy:
             self.stretch = probing.adapted(self.stretch, self.rounding, hessian.error)
         cholesky, kind = hessian.cholesky, self._kind(hessian.cholesky)
+        factors = self._affordable_factors(cholesky) if kind is Factored else math.inf
         made = shift.make_definite(
-            self._space, cholesky, hessian.entries, self._diagonal(), self.power, kind
+            self._space, cholesky, hessian.entries, self._diagonal(), self.power, kind, factors
         )
         self.shifted += made is not None and made[1] >= HEAVY_SHIFT
         if made is None or self._adds_nothing(*made):
@@ -346,8 +347,14 @@ class Measuring:
         self._step.give_gradient()
 
     def _kind(self, cholesky: Cholesky) -> type[Factored]:
-        """A factor that is too full is still made if cycles would cost as much."""
+        is_too_full = self._affordable_factors(cholesky) < 1
+        return Multigrid if is_too_full and self._box is None else Factored
+
+    def _affordable_factors(self, cholesky: Cholesky) -> float:
+        """Of a factor that is too full, as many as cost no more than cycles would."""
         size, source = cholesky.pattern.size, self._matrix.measured()
+        if cholesky.cost <= TOO_FULL * size:
+            return math.inf
         cycles = CYCLE_SHARE * self.since
         if source is not None and isinstance(source.hessian, Multigrid):
             cycles += FARTHEST * self.pairs
@@ -356,8 +363,7 @@ class Measuring:
         )
         if source is not None and not isinstance(source.hessian, Multigrid):
             spent += 2 * source.hessian.cost()  # one that has served is made again
-        is_too_full = cholesky.cost > max(TOO_FULL * size, spent)
-        return Multigrid if is_too_full and self._box is None else Factored
+        return spent / cholesky.cost
 
     def _adds_nothing(self, B0: Factored, power: int) -> bool:
         if power >= HEAVY_SHIFT and (self.is_noisy or self.shifted > MOST_SHIFTED):

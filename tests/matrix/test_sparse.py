@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from lmbroyden._matrix.initial import shift
+from lmbroyden._matrix.initial.nondiagonal import Factored
 from lmbroyden._matrix.sparse import cholesky, graphs, minimum_degree, multigrid
 from lmbroyden._matrix.sparse.pattern import Sparsity, quantile
 from lmbroyden._vectors.space import Space
@@ -158,6 +159,25 @@ def test_a_shift_makes_any_matrix_definite_whatever_the_units(kind, lowered):
     B = shifted(np.ones(40))
     assert np.linalg.eigvalsh(B)[0] > 0 and (B == A).all() == (lowered == 0)
     assert error(shifted(np.geomspace(1e-4, 1e4, 40)), B) < 1e-9
+
+
+@pytest.mark.parametrize("lowest", [-1e-9, -1e-3])
+def test_a_shift_that_can_afford_few_factors_is_the_first_that_works(lowest):
+    A = 2 * np.eye(40) - np.eye(40, k=1) - np.eye(40, k=-1)
+    A += (lowest - np.linalg.eigvalsh(A)[0]) * np.eye(40)
+    (plan, entries), worked = cholesky.analyse(A), []
+
+    class Noting(Factored):
+        @staticmethod
+        def make_solve(plan, entries):
+            worked.append(np.linalg.eigvalsh(entries)[0] > 0)
+            return plan.factor(entries)
+
+    arguments = Space(40), plan, entries, np.ones(40), shift.LEAST, Noting
+    B0, power = shift.make_definite(*arguments, factors=1.5)
+    assert worked[-1] and not any(worked[:-1]) and np.linalg.eigvalsh(B0.array)[0] > 0
+    worked.clear()
+    assert shift.make_definite(*arguments)[1] <= power and sum(worked) > 1
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 100])

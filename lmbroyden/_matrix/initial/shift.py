@@ -6,6 +6,8 @@ do not matter. By Gershgorin's theorem, a shift of 2 is always enough.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from lmbroyden._checks import Array
@@ -30,10 +32,12 @@ def make_definite(
     fallback: Array,
     last: int,
     kind: type[Factored] = Factored,
+    factors: float = math.inf,
 ) -> tuple[Factored, int] | None:
     """B0, and the power of its shift. None if the entries are not finite.
 
-    The search starts from the `last` power. A row of zeros takes its diagonal from `fallback`.
+    The search starts from the `last` power. Once it cannot afford more `factors`, it ends at the
+    first shift that works. A row of zeros takes its diagonal from `fallback`.
     """
     pattern, entries = cholesky.pattern, entries.copy()
     sizes = _row_sizes(cholesky, entries, fallback)
@@ -54,9 +58,10 @@ def make_definite(
     for power in (LEAST, last, last - 1, *[None] * 4):
         if works - fails > 1 and (power is None or fails < power < works):
             power = (fails + works) // 2 if power is None else power
-            if (initial := factor(power)) is None:
+            initial, factors = factor(power), factors - 1
+            if initial is None:
                 fails = power
-            elif power == LEAST:
+            elif power == LEAST or factors < 1:
                 return initial, power
             else:
                 works = power

@@ -41,6 +41,8 @@ RULES: dict[str, Any] = {
     "CurvatureTest.stranded": None,
     "Stationarity.shrink_sizes": False,
     "Stationarity.is_solved_already": False,
+    "Criteria.widen_sizes": False,
+    "Criteria._would_meet_valley": False,
     "Criteria.is_stopped_by_rounding": False,
     "Criteria.has_vanished": False,
     "Criteria.is_on_slope": False,

@@ -21,7 +21,7 @@ _RENAMED = {
 
 def migrate(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The entries of version 4."""
-    new = {**stored, **schema.fresh("curvature", "convergence")}
+    new = {**stored, **schema.fresh("curvature", "convergence", "stationarity.found_valley")}
     if str(new["run.probe"]) in ("stationarity", "check", "curvature", "escape"):
         drop_probe(new)
     _convert_b0(new)

@@ -103,6 +103,9 @@ class ConvergenceCheck:
         if (trigger in (STUCK, ROUGH) or is_untried) and not self.checked:
             with Quiet():
                 return self._check_gradient()
+        if trigger is NEGLIGIBLE_STEP and criteria.progress.retries:  # the retry gained nothing
+            with Quiet():
+                criteria.widen_sizes()
         if estimated:
             with Quiet():
                 decision = self._judge(None, QUADRATIC)
@@ -292,6 +295,7 @@ class ConvergenceCheck:
         if finding is not VALLEY:
             return self.probe("escape" if finding is SADDLE else "curvature")
         self.curvature.reset()
+        self._criteria.found_valley = True
         if self._criteria.progress.count_retry(1) <= 3:
             return Action.NEWTON
         # The searches gain nothing in it. Beside an infinite slope, the product was at fault.

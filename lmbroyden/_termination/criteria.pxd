@@ -18,7 +18,7 @@ cdef class Criteria:
     cdef readonly bint default_test
     cdef public object longest_steps, start
     cdef public double first_extent
-    cdef public bint estimated
+    cdef public bint estimated, found_valley
     cpdef set_rtol(self, rtol, bint default_test)
     cpdef double rtol(self)
     cpdef sizes(self, double factor, double rtol)
@@ -35,6 +35,7 @@ cdef class Criteria:
     cpdef double warm_start_move(self) except? -1
     cpdef bint trusts_model(self)
     cpdef bint is_step_negligible(self) except -1
+    cdef bint _would_meet_valley(self, double gain) except -1
     cpdef bint is_stopped_by_rounding(self) except -1
     cpdef bint needs_refinement(self)
     cpdef bint has_vanished(self) except -1

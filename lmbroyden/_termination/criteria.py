@@ -1,4 +1,4 @@
-"""The tolerances, and the tests that need no evaluation. Asking one changes nothing.
+"""The tolerances, and the tests that need no evaluation. Asking a test changes nothing.
 
 Three quantities recur. They come from the run itself, so that no unit or origin enters them.
 
@@ -42,7 +42,9 @@ rounding x explains any gradient."""
 
 
 class Criteria:
-    STORED = schema.Fields("stationarity", longest_steps=schema.Long(), start=schema.Long())
+    STORED = schema.Fields(
+        "stationarity", longest_steps=schema.Long(), start=schema.Long(), found_valley=schema.flag
+    )
 
     def __init__(self, space: Space, box: Box | None, step: Step, spans: bool) -> None:
         """`spans` says whether the matrix has room for as many vectors as there are variables."""
@@ -56,6 +58,8 @@ class Criteria:
         """max(1, max|x0|)."""
         self.estimated = False
         """Whether gradients come from differences."""
+        self.found_valley = False
+        """Whether a check has found one."""
         self.set_rtol(None, True)
 
     def set_rtol(self, rtol: float | None, default_test: bool) -> None:
@@ -71,6 +75,20 @@ class Criteria:
         """That factor times the sizes, each so large that `rtol` times it is 2 spacings of x."""
         least = factor * 2 * self._space.eps / rtol
         return self._space.sizes(self._step.point.x, self.longest_steps, factor, least)
+
+    def widen_sizes(self) -> bool:
+        """Let a step that is negligible as a whole be so in each variable. Returns whether it has.
+
+        Far from where f is decided, a variable moves by next to nothing, and still has most of that
+        way to go. Its size would ask for digits that make no difference to f.
+        """
+        if self._spans:  # the step was judged in each variable
+            return False
+        space, steps = self._space, self.longest_steps
+        longest = space.largest(steps)  # other tests go by it, so it stays
+        space.raise_to(steps, 1 / self.rtol(), self._step.d)
+        space.xp.clip(steps, None, longest, out=steps)
+        return True
 
     def no_move(self) -> float:
         """A variable whose longest step is at most this has not moved."""
@@ -174,12 +192,19 @@ class Criteria:
             return True
         if gain > rtol * rtol * self._model_scale() or not self.trusts_model():
             return False
+        if self._would_meet_valley(gain):
+            return False
         # One more step is cheap, so every variable counts. With differences it is not, and is
         # taken only if f is so near zero that it gives no scale.
         if self._spans and not (self.estimated and gain < VANISHING * abs(step.point.f)):
             return space.largest_ratio(step.d, self.sizes(1.0, rtol)) <= rtol / 3
         size = space.scaled_square(self.sizes(1.0, rtol), step.matrix.h)
         return space.scaled_square(step.d, step.matrix.h) <= rtol * rtol * size
+
+    def _would_meet_valley(self, gain: float) -> bool:
+        """Where f tends to zero, a check looks for less gain than starts it. So once one has found
+        that, the next would find it again after a step or two."""
+        return self.found_valley and gain > self.notable_gain()
 
     def is_stopped_by_rounding(self) -> bool:
         """Whether the predicted gain is at the floor, though f is on a slope and far from zero.

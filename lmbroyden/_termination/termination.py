@@ -59,6 +59,7 @@ class Termination:
         criteria, point = self.criteria, self._step.point
         if criteria.first_extent > 0:  # the scales of one objective say nothing of the next
             self.progress.decrease, criteria.longest_steps[:], self._check = 0.0, 0, None
+            criteria.found_valley = False
         criteria.first_extent = max(self._space.largest(point.x), 1.0)
         self._space.assign(criteria.start, point.x)
         self.progress.begin(point.f, self._step.gnorm)

@@ -260,3 +260,17 @@ def test_max_step_caps_every_call():
     points = np.array(fun.points)
     for k in range(1, len(points)):
         assert abs(points[:k] - points[k]).max(axis=1).min() <= 0.25
+
+
+@pytest.mark.parametrize("angle", [0.01, 0.1])
+@pytest.mark.parametrize("weight", [2, 10, 100])
+def test_whole_steps_are_taken_along_a_circle_though_they_raise_f_and_leave_it(angle, weight):
+    """That is the Maratos effect, which the second-order correction is for."""
+
+    def fun(x):
+        return weight * (x @ x - 1) - x[0], 2 * weight * x - [1, 0]
+
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x)
+    result = minimize(fun, [np.cos(angle), np.sin(angle)], constraints=circle)
+    assert result.success and (result.history.step == 1).all()
+    assert_allclose(result.x, [1, 0], atol=1e-6)

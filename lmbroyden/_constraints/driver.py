@@ -199,10 +199,8 @@ class ConstrainedDriver(Driver):
         return self._decide(current.f + max(abs(previous_f - before), -step.slope))
 
     def _guess_units(self) -> None:
-        at, sizes = (
-            self.step.at,
-            units.guess(self.space.host(self.termination.criteria.start), self.step.box),
-        )
+        at, start = self.step.at, self.space.host(self.termination.criteria.start)
+        sizes = units.guess(start, self.step.box)
         if sizes is not None and self.matrix.h is not None:
             effect = abs(at.g * sizes).max() or abs(at.f) or 1.0
             self.step.restart_matrix(self.space.copy(self.space.adopt("h", sizes * sizes / effect)))

@@ -71,12 +71,8 @@ class System:
 
         Raises `LinAlgError` if the factor breaks down.
         """
-        self._metric, self._J, self._pinned, self._active = (
-            systems.metric,
-            systems.J,
-            pinned,
-            active,
-        )
+        self._metric, self._J = systems.metric, systems.J
+        self._pinned, self._active = pinned, active
         self._added, self._softness, soft = added, softness, systems.least_softness
         soft = soft if softness is None else arrays.plus(soft, softness)
         self.factor = factors.choose(

@@ -72,10 +72,8 @@ def load(driver: ConstrainedDriver, entries: Entries) -> None:
             point.values = at
     has_jacobian = step.at is not None and step.at.J is not None
     if not entries.is_null("tangent.sizes", "tangent.holds") and has_jacobian:
-        sizes, holds = (
-            compact(entries.array("tangent.sizes", n)),
-            entries.array("tangent.holds", n + m) > 0,
-        )
+        sizes = compact(entries.array("tangent.sizes", n))
+        holds = entries.array("tangent.holds", n + m) > 0
         step.tangent = Tangent(driver.rows, step.at, step.box, sizes, holds[:n], holds[n:])
     is_checking = driver.probe is not None and driver.probe.name in PROBES
     require(step.tangent is not None or not is_checking, "run.probe lacks its tangent space")

@@ -8,8 +8,6 @@ from lmbroyden._vectors.space cimport Space
 
 cdef double SYMMETRY, LEAST_CURVATURE_LEFT, TOLERATED_ERROR, ERROR_RATIO
 
-cdef _unshared(Space space, v)
-
 cdef class KnownProducts:
     cdef object with_s, with_y, with_g, g
     cdef double ss
@@ -18,7 +16,7 @@ cdef class RollingWindow:
     cdef readonly Space space
     cdef public Source source
     cdef public object changes
-    cdef readonly object rows, gram, work
+    cdef readonly object rows, gram, sweep
     cdef readonly Py_ssize_t memory
     cdef readonly double margin
     cdef readonly bint bfgs_only, misleads
@@ -53,5 +51,6 @@ cdef class RollingWindow:
     cpdef RollingWindow enlarged(self, Py_ssize_t memory, tuple small)
     @cython.locals(twin=RollingWindow, B0=InitialMatrix)
     cpdef RollingWindow pairs_alone(self)
+    cdef RollingWindow _fill_slots_of(self, RollingWindow twin)
     cpdef apply_inverse(self, products, double weight, out)
     cdef double _square(self, s, KnownProducts known) except? -1

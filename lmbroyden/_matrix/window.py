@@ -92,7 +92,7 @@ class RollingWindow:
         """How much conjugation has amplified the error of the newest rows of `gram`."""
         self.misleads = False
         """Whether the newest pair showed that the older ones make B0 worse."""
-        self.work = dense.zeros(2 * memory)
+        self.sweep = dense.zeros(2 * memory)
         """Room for the products of the rows with a vector."""
 
     def slots(self) -> list[int]:
@@ -243,14 +243,14 @@ class RollingWindow:
         """Fill one row and column of `gram` by a sweep."""
         B0, rows = self.source.matrix, self.rows
         if self.changes is None:
-            self.space.measure_row(rows, self.used, row, B0.h, work, self.work)
+            self.space.measure_row(rows, self.used, row, B0.h, work, self.sweep)
         else:
-            self.project(self.changes[row // 2] if row % 2 else B0.times(rows[row]), self.work)
-        dense.set_products(self.gram, row, self.work, self.used, -1, 0.0)
+            self.project(self.changes[row // 2] if row % 2 else B0.times(rows[row]), self.sweep)
+        dense.set_products(self.gram, row, self.sweep, self.used, -1, 0.0)
 
     def fits_one_quadratic(self) -> bool:
         """Whether s'y_j is nearly y's_j for the newest pair and each pair j. B0 is diagonal."""
-        gram, products, row = self.gram, self.work, self.newest_row()
+        gram, products, row = self.gram, self.sweep, self.newest_row()
         work = self.space.zeros()
         self.space.measure_row(self.rows, self.used, row, self.source.matrix.h, work, products)
         for slot in self.slots():
@@ -369,9 +369,7 @@ class RollingWindow:
         twin.changes = None if self.changes is None else convert(self.changes)
         if self.gram is not None:
             twin.gram[:] = self.gram
-        twin.first, twin.count, twin.used = self.first, self.count, self.used
-        twin.rules, twin.iterations = self.rules, self.iterations
-        return twin
+        return self._fill_slots_of(twin)
 
     def pairs_alone(self) -> RollingWindow:
         """The pairs and B0 of a run that is over, fit only for `clone` and then `measure_all`.
@@ -381,15 +379,16 @@ class RollingWindow:
         twin: RollingWindow = RollingWindow.__new__(RollingWindow)
         space, B0 = self.space, self.source.matrix
         if B0.is_diagonal:
-            B0 = Diagonal(space, _unshared(space, B0.h))
-        twin.source, twin.memory, twin.margin = (
-            Source(B0, self.source.gamma),
-            self.memory,
-            self.margin,
-        )
-        twin.space, twin.rows, twin.changes = space, _unshared(space, self.rows), self.changes
+            B0 = Diagonal(space, space.unshared(B0.h))
+        twin.space, twin.source = space, Source(B0, self.source.gamma)
+        twin.memory, twin.margin, twin.gram = self.memory, self.margin, None  # type: ignore[assignment]
+        twin.rows, twin.changes = space.unshared(self.rows), self.changes
+        return self._fill_slots_of(twin)
+
+    def _fill_slots_of(self, twin: RollingWindow) -> RollingWindow:
+        """Tell a window with the same rows which of them hold pairs, and under which rules."""
         twin.first, twin.count, twin.used = self.first, self.count, self.used
-        twin.rules, twin.iterations, twin.gram = self.rules, self.iterations, None  # type: ignore[assignment]
+        twin.rules, twin.iterations = self.rules, self.iterations
         return twin
 
     def save(self) -> dict[str, Any]:
@@ -421,10 +420,6 @@ class RollingWindow:
                 self.changes[slot] = self.source.matrix.times(self.rows[2 * slot + 1])
         iterations = entries.value("window.iterations", schema.tuple_of(*[schema.COUNT] * count))
         self.iterations = _with(self.iterations, slots, iterations)
-
-
-def _unshared(space: Space, v: Vector) -> Vector:
-    return space.copy(v) if isinstance(v, np.ndarray) and v.base is not None else v
 
 
 def _with(items: tuple[Any, ...], slots: Sequence[int], values: Sequence[Any]) -> tuple[Any, ...]:

@@ -218,7 +218,7 @@ class WindowStorage(Storage):
         return self.slope
 
     def solve(self, v: Vector, out: Vector) -> None:
-        products, coefficients = self.window.work, dense.zeros(2 * self.window.memory)
+        products, coefficients = self.window.sweep, dense.zeros(2 * self.window.memory)
         self.window.project(v, products)
         self.window.apply_inverse(products, -1 / self.scale, coefficients)
         self._assemble(coefficients, v, out)

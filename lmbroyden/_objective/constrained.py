@@ -75,15 +75,12 @@ class ConstrainedProblem(Problem):
     smooth_part = in_x
 
     def flat_result(self, summary: Summary, name: Callable[[int], str]) -> result.Result:
-        built, driver, constraints = (
-            super().flat_result(summary, name),
-            self.driver,
-            self.constraints,
-        )
+        built, driver, constraints = result.build(summary, name), self.driver, self.constraints
         point = self.in_x(summary.point)
         x = self.space.host(point.x)
         c = constraints.values(x) if point.values is None else point.values.c
         built.update(fun=point.f, jac=self.space.copy(point.g))
+        built["bounds"] = result.bounds(self.space, self.box)
         with np.errstate(all="ignore"):
             built["constr_violation"] = constraints.violation(c)
         built["constraints"] = Recorded(constraints.given)

@@ -96,17 +96,15 @@ class L1Problem(Problem):
             whole.g = space.copy(space.adopt("The gradient", g))
         return whole
 
-    def for_result(self, summary: Summary) -> Problem:
-        return self  # it is not compiled, so it never stands for several runs
-
     def flat_result(self, summary: Summary, name: Callable[[int], str]) -> result.Result:
         entries = np.r_[: self.space.size, self.split.indices]
-        built = super().flat_result(summary, lambda part: name(entries[part]))
+        built = result.build(summary, lambda part: name(entries[part]))
         whole = self.in_x(summary.point)
         source = functools.partial(_matrix_over_x, built.hess, self.split.indices, self.space.size)
         hess = BroydenMatrix._from_window(self.space.size, source, (0.0,), summary.nit)
         mask = result.active_mask(self.space, self.box, whole)
         built.update(x=whole.x, fun=whole.f, jac=whole.g, active_mask=mask)
+        built["bounds"] = result.bounds(self.space, self.box)
         built.update(hess=hess, hess_inv=hess.inverse, l1=self.split.weights.copy())
         return built
 

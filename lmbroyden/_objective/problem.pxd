@@ -1,4 +1,3 @@
-cimport cython
 from lmbroyden._objective.stencil cimport Stencil
 from lmbroyden._solver.driver cimport Driver
 from lmbroyden._solver.summary cimport Summary
@@ -24,6 +23,5 @@ cdef class Problem:
     cdef bint _is_auditing(self) except -1
     cpdef Point in_x(self, Point point)
     cpdef Summary final_summary(self)
-    @cython.locals(twin=Problem)
-    cpdef Problem for_result(self, Summary summary)
+    cdef Summary _summary(self, reason, Point point, bint final)
     cpdef retire(self)

@@ -20,9 +20,8 @@ from lmbroyden._objective.audit import Audit
 from lmbroyden._objective.differences import Differences, Settings
 from lmbroyden._objective.split import Unsplit
 from lmbroyden._objective.stencil import Stencil
-from lmbroyden._solver import result
 from lmbroyden._solver.driver import Driver
-from lmbroyden._solver.result import Result
+from lmbroyden._solver.result import Result, bounds, build, in_form
 from lmbroyden._solver.summary import Summary
 from lmbroyden._step.settings import LineSearch
 from lmbroyden._stored import state
@@ -190,51 +189,31 @@ class Problem:
         """x, with the value and the gradient of the user's function. It may be `point` itself."""
         return point
 
-    def bounds(self) -> Any:
-        """A (low, high) row for each entry of x, or None."""
-        if self.box is None:
-            return None
-        table = np.empty((self.space.size, 2))
-        table[:, 0], table[:, 1] = self.space.host(self.box.lower), self.space.host(self.box.upper)
-        return table
-
     # The result.
+
+    flat_result = staticmethod(build)
+    """Makes one in flat vectors from a summary. Here that needs nothing of the problem."""
 
     def result(self, variables: Variables, reason: Reason, point: Point, final: bool) -> Result:
         """The result at that point of the driver's. If `final`, it may share the matrix."""
-        return self.result_of(Summary(self.driver, reason, point, final), variables)
+        return in_form(self.flat_result, self._summary(reason, point, final), variables)
 
     def final_summary(self) -> Summary:
         """It shares nothing with the driver, which may go on to another run of a batch."""
         driver = self.driver
-        summary = Summary(driver, driver.reason or Reason.UNFINISHED, driver.answer(), True)
+        summary = self._summary(driver.reason or Reason.UNFINISHED, driver.answer(), True)
         summary.detach()
         return summary
 
-    def for_result(self, summary: Summary) -> Problem:
-        """What to ask for `result_of` that final summary, once this problem has retired."""
-        twin: Problem = Problem.__new__(Problem)
-        twin.space, twin.box, twin.has_aux = self.space, summary.box, self.has_aux
-        return twin
+    def _summary(self, reason: Reason, point: Point, final: bool) -> Summary:
+        summary = Summary(self.driver, reason, point, final)
+        summary.has_aux = self.has_aux
+        return summary
 
     def retire(self) -> None:
         """Free the driver."""
         self.driver.release()
         self.driver = self.stencil = self.audit = None  # type: ignore[assignment]
-
-    def flat_result(self, summary: Summary, name: Callable[[int], str]) -> Result:
-        return result.build(summary, name)
-
-    def result_of(self, summary: Summary, variables: Variables) -> Result:
-        built = self.flat_result(summary, variables.name)
-        built["bounds"] = self.bounds()
-        if not variables.is_flat:
-            built["x"] = variables.export(built["x"])
-            built["jac"] = variables.export_gradient(built["jac"])
-            built["active_mask"] = variables.on_host(built["active_mask"])
-        if self.has_aux:
-            built["aux"] = summary.point.aux
-        return built
 
     # Storing.
 
@@ -252,7 +231,7 @@ class Problem:
         same = "storage", "initial", "conjugate", "rtol", "ftol", "ftarget", "max_step"
         return {name: getattr(options, name) for name in same} | {
             "phi_policy": options.rules,
-            "bounds": self.bounds(),
+            "bounds": bounds(self.space, self.box),
             "line_search": search,
             "hess_sparsity": sparsity and sparsity.matrix(np.ones(sparsity.size, bool)),
         }

@@ -18,7 +18,7 @@ cdef class Driver(Counters):
     cdef readonly Log log
     cdef public double first_f, measure_due
 
-    cpdef start_at(self, x)
+    cpdef place_start(self)
     cpdef bint tell(self, double f) except -1
     cpdef count_value(self, double f)
     cpdef bint tell_gradient(self, double f) except -1

@@ -35,7 +35,7 @@ from lmbroyden._checks import Array
 from lmbroyden._matrix.storage import Storage
 from lmbroyden._solver.counters import Counters
 from lmbroyden._solver.history import Log
-from lmbroyden._solver.matrix_choice import matrix_maker
+from lmbroyden._solver.matrix_choice import make_matrix
 from lmbroyden._solver.measuring import HESSIAN_PROBE, Measuring, first_attempt
 from lmbroyden._solver.options import Options
 from lmbroyden._step.active_set import ActiveSet
@@ -63,18 +63,11 @@ SEARCH_ON = Action.SEARCH
 
 
 class Driver(Counters):
-    def __init__(
-        self,
-        space: Space,
-        x: Vector,
-        box: Box | None,
-        options: Options,
-        make_matrix: Callable[[], Storage] | None = None,
-    ) -> None:
-        """The driver takes `x` over. `make_matrix` is what `matrix_maker` gave, if called."""
+    def __init__(self, space: Space, x: Vector, box: Box | None, options: Options) -> None:
+        """The driver takes `x` over."""
         Counters.__init__(self, space, options)
         self.box = box
-        self.matrix: Storage = (make_matrix or matrix_maker(space, options, box is not None))()
+        self.matrix: Storage = make_matrix(space, options, box is not None)
         self.step = self._make_step(self.matrix)
         self.termination = self._make_termination(space.n <= 2 * options.memory)
 
@@ -94,12 +87,11 @@ class Driver(Counters):
         """Made when measuring B0 is first thought of, which a short run never does."""
         self.measure_due = first_attempt(space, options)
         self._apply_options()
-        self.start_at(x)
+        self.place_start()
 
-    def start_at(self, x: Vector) -> None:
-        """Before the first evaluation."""
+    def place_start(self) -> None:
+        """Make `current.x`, brought inside the bounds, the first point to evaluate."""
         space, start = self.space, self.current.x
-        space.assign(start, x)
         if self.box is not None:
             space.clip(self.box, start)
         space.assign(self.trial.x, start)

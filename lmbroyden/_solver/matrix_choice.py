@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 from lmbroyden import _checks, _policies
 from lmbroyden._matrix.compressed import CompressedStorage
@@ -32,19 +30,17 @@ PER_VARIABLE = 2
 NAMES = (*option.MEASURED, *option.LEARNED)
 
 
-def matrix_maker(space: Space, options: Options, bounded: bool) -> Callable[[], Storage]:
-    """Settle the options. The problems of a batch that share them can share what this returns."""
+def make_matrix(space: Space, options: Options, bounded: bool) -> Storage:
+    """It settles the options."""
     settle(space, options, bounded)
     if options.storage == "compressed":
         steps = min(options.maxiter, options.maxfun)
-        return partial(
-            CompressedStorage, space, options.rules, options.memory, options.initial, steps
-        )
+        return CompressedStorage(space, options.rules, options.memory, options.initial, steps)
     B0 = "diagonal" if option.is_measured(options.initial) else options.initial
     memory, most = options.memory, 0
     if options.grows:
         memory, most = min(_window_memory(space.n, False), memory), memory
-    return partial(WindowStorage, space, options.rules, memory, B0, bool(options.conjugate), most)
+    return WindowStorage(space, options.rules, memory, B0, bool(options.conjugate), most)
 
 
 def settle(space: Space, options: Options, bounded: bool) -> None:

@@ -9,6 +9,7 @@ cdef class Summary:
     cdef readonly Log log
     cdef readonly object together, reason, measurement, rules, window
     cdef readonly Py_ssize_t nit, nfev, njev
+    cdef public bint has_aux
     cdef readonly double f, gnorm, noise, unit
 
     cpdef detach(self)

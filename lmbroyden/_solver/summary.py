@@ -10,7 +10,7 @@ from lmbroyden._vectors.space import Box, Point
 class Summary:
     def __init__(self, driver: Driver, reason: Reason, point: Point, final: bool) -> None:
         """The run at that point of its own. Unless `final`, it holds until the run goes on."""
-        self.reason, self.point = reason, point
+        self.reason, self.point, self.has_aux = reason, point, False
         self._read(driver, final)
 
     def _read(self, driver: Driver, final: bool) -> None:
@@ -31,5 +31,5 @@ class Summary:
         space, old, box = self.space, self.point, self.box
         self.point = point = Point(space.copy(old.x), space.copy(old.g))
         point.f, point.aux, self.log = old.f, old.aux, self.log.copy()
-        if box is not None and box.lower.base is not None:
-            self.box = Box(space.copy(box.lower), space.copy(box.upper))
+        if box is not None:
+            self.box = Box(space.unshared(box.lower), space.unshared(box.upper))

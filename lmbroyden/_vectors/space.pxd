@@ -29,6 +29,7 @@ cdef class Space:
     cpdef ones(self)
     cpdef mask(self)
     cpdef copy(self, v)
+    cpdef unshared(self, v)
     cpdef bint try_assign(self, out, v) except -1
     cpdef assign(self, out, v)
     cpdef read_row(self, rows, Py_ssize_t row, out)

@@ -109,6 +109,10 @@ class Space:
     def copy(self, v: Vector) -> Vector:
         return v.copy()
 
+    def unshared(self, v: Vector) -> Vector:
+        """v itself, or a copy if it is a view, which would keep a batch's whole slab alive."""
+        return self.copy(v) if isinstance(v, np.ndarray) and v.base is not None else v
+
     def try_assign(self, out: Vector, v: Any) -> bool:
         """Copy v into `out` if it is a vector of this space already. Returns whether it was."""
         fits = type(v) is type(out) and v.dtype == out.dtype and v.shape == out.shape

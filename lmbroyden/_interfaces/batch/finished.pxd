@@ -3,7 +3,7 @@ from lmbroyden._objective.problem cimport Problem
 
 cdef class Finished:
     cdef readonly object x, g
-    cdef readonly list reasons, summaries, retired
+    cdef readonly list reasons, summaries, builders
     cdef object _numbers
 
     cpdef take(self, Py_ssize_t i, Problem problem)

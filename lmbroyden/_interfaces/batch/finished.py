@@ -19,7 +19,8 @@ class Finished:
         self.reasons: list[Any] = [None] * count
         self.summaries: list[Any] = [None] * count
         """None for a problem that has not been taken."""
-        self.retired: list[Any] = [None] * count
+        self.builders: list[Any] = [None] * count
+        """Each makes the result from its summary."""
 
     def take(self, i: int, problem: Problem) -> None:
         """Retire problem i. Right after its last evaluation, its memory is still in the cache."""
@@ -31,7 +32,7 @@ class Finished:
         dense.put(self._numbers, i, 1, summary.nit)
         dense.put(self._numbers, i, 2, summary.nfev)
         self.reasons[i] = summary.reason
-        self.retired[i] = problem.for_result(summary)
+        self.builders[i] = problem.flat_result
         self.summaries[i] = summary
         problem.retire()  # last, so that after an interruption it can be taken again
 

@@ -15,7 +15,6 @@ from lmbroyden._objective import factory
 from lmbroyden._objective.problem import NO_SETTINGS, Problem
 from lmbroyden._solver import options as solver_options
 from lmbroyden._solver.driver import Driver
-from lmbroyden._solver.matrix_choice import matrix_maker
 from lmbroyden._solver.options import Options
 from lmbroyden._termination.reasons import Reason
 from lmbroyden._variables.variables import Variables
@@ -76,11 +75,10 @@ def begin_members(
 def _begin_alike(space: Space, x: Any, boxes: list[Any], options: Options) -> Sequence[Problem]:
     """Runs that differ only in their starts, and perhaps in the values of their bounds."""
     box, is_one_box = boxes[0], boxes[0] is boxes[-1]
-    make_matrix = matrix_maker(space, options, box is not None)
 
     def make() -> Problem:
         own = box if is_one_box else Box(space.zeros(), space.zeros())
-        return Problem(Driver(space, space.zeros(), own, options, make_matrix))
+        return Problem(Driver(space, space.zeros(), own, options))
 
     members = records.alike(make, len(x), [space, box, options, NO_SETTINGS, *options.rules])
     x = np.ascontiguousarray(x)
@@ -88,7 +86,8 @@ def _begin_alike(space: Space, x: Any, boxes: list[Any], options: Options) -> Se
         if problem.box is not None and not is_one_box:
             space.assign(problem.box.lower, boxes[i].lower)
             space.assign(problem.box.upper, boxes[i].upper)
-        problem.driver.start_at(x[i])
+        space.assign(problem.driver.current.x, x[i])
+        problem.driver.place_start()
     return members
 
 

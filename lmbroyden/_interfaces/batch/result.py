@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lmbroyden._interfaces.batch.finished import Finished
 from lmbroyden._objective.problem import Problem
 from lmbroyden._solver import printing
-from lmbroyden._solver.result import Result
+from lmbroyden._solver.result import Builder, Result, in_form
 from lmbroyden._solver.summary import Summary
 from lmbroyden._stored import migration
 from lmbroyden._termination.reasons import SUCCESSES
@@ -51,13 +51,13 @@ class BatchResult(Sequence[Result]):
         self, problems: Sequence[Problem], finished: Finished, variables: Variables
     ) -> None:
         finished.take_the_rest(problems)
-        self._runs: list[Problem | Result] = finished.retired
+        self._runs: list[Builder | Result] = finished.builders
         self._summaries: list[Summary] = finished.summaries
         self._variables: Variables | None = variables
         f, self.nit, self.nfev = finished.numbers()
         self.x, self.jac = variables.export(finished.x), variables.export_gradient(finished.g)
         self.fun, self.aux = variables.put(f), None
-        if any(problem.has_aux for problem in finished.retired):
+        if any(summary.has_aux for summary in self._summaries):
             self.aux = _stack(list(map(_own_aux, self._summaries)))
         self.reason = np.fromiter(finished.reasons, object, len(problems))
         self.success = np.fromiter(
@@ -75,9 +75,9 @@ class BatchResult(Sequence[Result]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         i = operator.index(index)
-        if isinstance(problem := self._runs[i], Problem):  # most results are never asked for
+        if not isinstance(make := self._runs[i], Result):  # most results are never asked for
             assert self._variables is not None
-            self._runs[i] = built = problem.result_of(self._summaries[i], self._variables)
+            self._runs[i] = built = in_form(make, self._summaries[i], self._variables)
             if "aux" in built:
                 built["aux"] = _own_aux(self._summaries[i])
         return self._runs[i]

@@ -207,6 +207,7 @@ class CurvatureTest:
         """Try the gradient, in the scales that the probes have shown, and then look for twins.
 
         One variable that is far from its best value hardly shows among many that move at random.
+        In float32, a z that has grown is mostly error, so its slope rules out no valley.
         """
         space = self._space
         space.divide(pulls := space.copy(self._step.g), self.roots)
@@ -217,8 +218,9 @@ class CurvatureTest:
             pulls /= -self.roots
             space.clear_where_zero(pulls, self.roots)
             return self._ask(pulls, t)
-        is_open = self.products > PRODUCTS and self._extent(self.z) > CONTRACTED
-        self.seeks_twins = is_open and self._uses_matrix() and self._has_slope()
+        extent = self._extent(self.z) if self.products > PRODUCTS and self._uses_matrix() else 0.0
+        is_lost = extent > 1 and self._criteria.noise.is_single()
+        self.seeks_twins = is_lost or (extent > CONTRACTED and self._has_slope())
         return UNDECIDED if self.seeks_twins else NOTHING
 
     def _seek_twins(self, y: Vector) -> Finding:

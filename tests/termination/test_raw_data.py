@@ -54,6 +54,16 @@ def test_in_float32_a_fit_is_right_or_says_which_variables_move_together():
     assert len(messages) >= 4 and all("x[1]" in each or "x[0]" in each for each in messages)
 
 
+@pytest.mark.slow
+def test_in_float32_a_year_and_its_square_seldom_hide_among_many_columns():
+    """Rounding decides each run, so this counts over 60."""
+    wrong = 0
+    for problem in tuning("year-squared", "float32", (25, 50, 85)):
+        results = [minimize(problem.fun, problem.x0, memory=m) for m in (10, 17, 24, 31, 38)]
+        wrong += sum(result.success and not problem.judge(result.x) for result in results)
+    assert wrong <= 11
+
+
 def test_the_message_uses_the_names_in_a_tree():
     """Rounding decides which failure a run ends with, so this takes several."""
 

@@ -12,7 +12,7 @@ split them: see `l1.py`.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from lmbroyden._objective.differences import Differences, Settings
 from lmbroyden._objective.split import Unsplit
 from lmbroyden._objective.stencil import Stencil
 from lmbroyden._solver.driver import Driver
-from lmbroyden._solver.result import Result, bounds, build, in_form
+from lmbroyden._solver.result import Result, bounds, build
 from lmbroyden._solver.summary import Summary
 from lmbroyden._step.settings import LineSearch
 from lmbroyden._stored import state
@@ -30,6 +30,9 @@ from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors.space import Point, Vector
 
 NO_SETTINGS = Settings()
+
+Builder: TypeAlias = Callable[[Summary, Callable[[int], str]], Result]
+"""`build`, or what a problem with an L1 term or constraints has in its place."""
 
 
 class Problem:
@@ -235,3 +238,15 @@ class Problem:
             "line_search": search,
             "hess_sparsity": sparsity and sparsity.matrix(np.ones(sparsity.size, bool)),
         }
+
+
+def in_form(make: Builder, run: Summary, variables: Variables) -> Result:
+    """The result that `make` builds, with its vectors in the form of the user's x."""
+    built = make(run, variables.name)
+    if not variables.is_flat:
+        built["x"] = variables.export(built["x"])
+        built["jac"] = variables.export_gradient(built["jac"])
+        built["active_mask"] = variables.on_host(built["active_mask"])
+    if run.has_aux:
+        built["aux"] = run.point.aux
+    return built

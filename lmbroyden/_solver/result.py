@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,6 @@ from lmbroyden._solver.history import History
 from lmbroyden._solver.measuring import NOT_LOOKED_FOR, advice
 from lmbroyden._solver.summary import Summary
 from lmbroyden._termination.reasons import OUTCOMES, SUCCESS, Reason
-from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors.space import Box, Point, Space
 
 MOST_NAMES = 6
@@ -117,10 +116,6 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return printing.table(shown, (name for name in self if name not in SHOWN))
 
 
-Builder: TypeAlias = Callable[[Summary, Callable[[int], str]], Result]
-"""`build`, or what a problem with an L1 term or constraints has in its place."""
-
-
 def message(driver: Driver, reason: Reason) -> str:
     noise, together = driver.termination.noise.level, driver.termination.moving_together()
     return _worded(
@@ -159,18 +154,6 @@ def build(run: Summary, name: Callable[[int], str]) -> Result:
         history=run.log.history(),
         measurement=run.measurement or NOT_LOOKED_FOR.copy(),
     )
-
-
-def in_form(make: Builder, run: Summary, variables: Variables) -> Result:
-    """The result that `make` builds, with its vectors in the form of the user's x."""
-    built = make(run, variables.name)
-    if not variables.is_flat:
-        built["x"] = variables.export(built["x"])
-        built["jac"] = variables.export_gradient(built["jac"])
-        built["active_mask"] = variables.on_host(built["active_mask"])
-    if run.has_aux:
-        built["aux"] = run.point.aux
-    return built
 
 
 def bounds(space: Space, box: Box | None) -> NDArray[np.float64] | None:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmbroyden._interfaces.batch.finished import Finished
-from lmbroyden._objective.problem import Problem
+from lmbroyden._objective.problem import Builder, Problem, in_form
 from lmbroyden._solver import printing
-from lmbroyden._solver.result import Builder, Result, in_form
+from lmbroyden._solver.result import Result
 from lmbroyden._solver.summary import Summary
 from lmbroyden._stored import migration
 from lmbroyden._termination.reasons import SUCCESSES

@@ -133,7 +133,7 @@ class Optimizer:
         self._problem.report = reporter.iterated if reporter.is_active() else None
 
     def _read_start(self, x0: Any, process_group: Any) -> tuple[Variables, Any]:
-        return usual.read(x0) if process_group is None else Variables.read(x0, process_group)
+        return usual.read(x0, process_group)
 
     def _take_initial(self, initial: Any) -> None:
         """Keep `initial` if it is code, which a pickle holds beside the checkpoint."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from lmbroyden._fields import schema
 from lmbroyden._fields.entries import Entries, require
-from lmbroyden._variables import arrays, start, stored_trees, trees
+from lmbroyden._variables import arrays, start, stored_trees, trees, usual
 from lmbroyden._variables.stored_trees import LIBRARY, NOT_STORED, device_name
 from lmbroyden._variables.variables import Variables
 from lmbroyden._vectors.space import Space
@@ -41,7 +41,7 @@ def load(stored: Mapping[str, Any], key: str, like: Any, process_group: Any) -> 
         zeros = arrays.place(np.zeros(shape, dtype), library, device)
     else:
         zeros = _complete(*stored_trees.load(stored, "x.tree"), like)
-    variables, _ = Variables.read(zeros, process_group, is_stored=True)
+    variables, _ = usual.read(zeros, process_group, is_stored=True)
     require(variables.space.size == size, "x.tree is not that of the stored point")
     return variables
 

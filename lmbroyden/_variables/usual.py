@@ -17,9 +17,12 @@ Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...] | None], ...]
 """The keys of a dictionary, each with the shape of its array, or None for a number."""
 
 
-def read(x0: Any) -> tuple[Variables, Vector]:
+def read(
+    x0: Any, process_group: Any = None, *, is_stored: bool = False
+) -> tuple[Variables, Vector]:
     """`Variables.read`, in a fraction of its time if x0 has a usual form."""
-    return _read_usual(x0) or Variables.read(x0)
+    found = _read_usual(x0) if process_group is None else None
+    return found or Variables.read(x0, process_group, is_stored=is_stored)
 
 
 class _Dictionary(Variables):
